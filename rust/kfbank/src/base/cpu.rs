@@ -220,6 +220,14 @@ macro_rules! wide_lanes {
                 self.0.as_mut_slice()
             }
             #[inline(always)]
+            fn load(values: &[$real]) -> Self {
+                Self(fearless_simd::$vector::from_slice(Self::token(), &values[..$count]))
+            }
+            #[inline(always)]
+            fn store(self, values: &mut [$real]) {
+                self.0.store_slice(&mut values[..$count]);
+            }
+            #[inline(always)]
             fn with_lane_of(self, index: usize, other: Self) -> Self {
                 // A select would compile to a masked store, which stalls the load that follows it.
                 const ONE_LANE: [$bits; 2 * $count] = {

@@ -73,6 +73,13 @@ pub trait Lanes:
         Self::splat(Self::Real::from_f64(value))
     }
 
+    /// The first `COUNT` of `values`.
+    #[doc(hidden)]
+    fn load(values: &[Self::Real]) -> Self;
+    /// Overwrites the first `COUNT` of `values`.
+    #[doc(hidden)]
+    fn store(self, values: &mut [Self::Real]);
+
     /// The float in lane `index`, modulo the lane count.
     #[inline(always)]
     fn lane(&self, index: usize) -> Self::Real {
@@ -175,6 +182,14 @@ macro_rules! one_lane {
             #[inline(always)]
             fn lanes_mut(&mut self) -> &mut [Self] {
                 core::slice::from_mut(self)
+            }
+            #[inline(always)]
+            fn load(values: &[Self]) -> Self {
+                values[0]
+            }
+            #[inline(always)]
+            fn store(self, values: &mut [Self]) {
+                values[0] = self;
             }
             #[inline(always)]
             fn with_lane_of(self, _: usize, other: Self) -> Self {

@@ -184,6 +184,18 @@ pub(crate) fn multiply<V: Lanes>(product: &mut [V], matrix: &[V], vector: &[V]) 
     }
 }
 
+/// `out = left * right`, for `rows` by `inner` and `inner` by `columns`.
+#[inline(always)]
+pub(crate) fn product<V: Lanes>(out: &mut [V], left: &[V], right: &[V], (rows, inner, columns): (usize, usize, usize)) {
+    for i in 0..rows {
+        let out = row_mut(out, i, columns);
+        clear(out);
+        for k in 0..inner {
+            add_scaled(out, left[i * inner + k], row(right, k, columns));
+        }
+    }
+}
+
 #[inline(always)]
 pub(crate) fn set_identity<V: Lanes>(matrix: &mut [V], size: usize) {
     clear(matrix);

@@ -113,6 +113,8 @@ pub struct Dims {
     pub(crate) p: usize,
     /// Whether `n` is a constant of at most [`SMALL`].
     pub(crate) unrolled: bool,
+    /// Whether `m` is too.
+    pub(crate) channels_unrolled: bool,
 }
 
 impl Dims {
@@ -123,6 +125,7 @@ impl Dims {
             m: shape.outputs().value(),
             p: shape.inputs().value(),
             unrolled: S::N::try_to_usize().is_some_and(|n| n <= SMALL),
+            channels_unrolled: S::M::try_to_usize().is_some_and(|m| m <= SMALL),
         }
     }
 
@@ -134,6 +137,16 @@ impl Dims {
         memory: &'a mut [V],
     ) -> &'a mut [V] {
         if self.unrolled { &mut registers[..self.n] } else { &mut memory[..self.n] }
+    }
+
+    /// The same for one number from each channel.
+    #[inline(always)]
+    pub(crate) fn channel_buffer<'a, V>(
+        self,
+        registers: &'a mut [V; SMALL],
+        memory: &'a mut [V],
+    ) -> &'a mut [V] {
+        if self.channels_unrolled { &mut registers[..self.m] } else { &mut memory[..self.m] }
     }
 }
 
@@ -153,14 +166,14 @@ macro_rules! specialized {
     };
     (@arms $lanes:ty, $shape:expr, $wanted:expr, $dims:ident, $body:expr, $(($n:literal $(, $m:literal)?))*) => {{
         use $crate::base::{lanes::vectorized, shape::Dims};
-        let dims = Dims::of($shape);
+        let shape = $shape;
+        let dims = Dims::of(shape);
         $(if const { $wanted $(&& $m > 0 && <<$lanes as $crate::Lanes>::Real as $crate::Real>::EPSILON < 1e-10)? && !<<S as $crate::Shape>::N as $crate::Size>::FIXED } && dims.n == $n $(&& dims.m == $m)? {
             vectorized!($lanes, {
-                let $dims = Dims { n: $n, $(m: $m,)? unrolled: true, ..dims };
+                let $dims = Dims { n: $n, $(m: $m, channels_unrolled: true,)? unrolled: true, ..Dims::of(shape) };
                 $body
             })
         } else)* {
-            let shape = $shape;
             vectorized!($lanes, {
                 let $dims = Dims::of(shape);
                 $body

@@ -152,6 +152,22 @@ impl<V: Lanes, R: Size, C: Size> Grid<V, R, C> {
     }
 }
 
+/// Memory that only vector code uses, and so only builds with a heap have.
+#[cfg(feature = "alloc")]
+pub(crate) type Buffer<E> = Box<[E]>;
+#[cfg(not(feature = "alloc"))]
+pub(crate) type Buffer<E> = [E; 0];
+
+/// `length` copies of `fill`. A length of 0 takes nothing from the heap.
+#[cfg(feature = "alloc")]
+pub(crate) fn buffer<E: Element>(length: usize, fill: E) -> Buffer<E> {
+    vec![fill; length].into_boxed_slice()
+}
+#[cfg(not(feature = "alloc"))]
+pub(crate) fn buffer<E: Element>(_: usize, _: E) -> Buffer<E> {
+    []
+}
+
 /// A list of `length` copies of `fill`.
 pub(crate) fn list<E: Element, N: Size>(length: N, fill: E) -> List<E, N> {
     Grid::filled(length, Const, fill)

@@ -51,6 +51,12 @@ impl<V: Lanes, S: Shape> Gain<V, S> {
         (self.weight[channel] * V::of(2.0)).abs()
     }
 
+    /// The three parts, as the mean work takes them.
+    #[inline(always)]
+    pub fn parts(&self) -> (&[V], &[V], V) {
+        (&self.k, &self.weight, self.peak)
+    }
+
     /// Turns the prediction `x` into the estimate, and returns the row's log-likelihood.
     /// `observe` gets each channel's innovation, given the channels before it.
     #[inline(always)]
@@ -61,7 +67,7 @@ impl<V: Lanes, S: Shape> Gain<V, S> {
         x: &mut [V],
         observe: impl FnMut(usize, V),
     ) -> V {
-        mean::correct(dims, x, (&sensor.h, &sensor.z), (&self.k, &self.weight, self.peak), observe)
+        mean::correct(dims, x, (&sensor.h, &sensor.z), self.parts(), observe)
     }
 
     pub fn transfer(&mut self, archive: &mut Archive, place: Place) {

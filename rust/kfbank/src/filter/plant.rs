@@ -1,9 +1,10 @@
 //! A model as the filters see it at the present row.
 
-use super::{Feed, Motion, Row, Sensor, Workspace};
+use super::{Feed, Gain, Motion, Row, Sensor, Workspace};
 use crate::base::archive::{Archive, Place};
 use crate::base::lanes::{Lanes, Real};
-use crate::base::shape::{Dims, Shape};
+use crate::base::linalg::{copy, copy_lane};
+use crate::base::shape::{Dims, SMALL, Shape, specialized};
 use crate::model::{Matrices, Model};
 
 /// A model with its [`Motion`] and [`Sensor`], which are worked out anew only when they change.
@@ -101,6 +102,31 @@ impl<V: Lanes, S: Shape> Plant<V, S> {
         }
         self.motion.load(dims, &self.model, &feed.input, &self.before);
         self.sensor.load(dims, &self.model, y, u, row.general);
+    }
+
+    /// The mean work of the loaded row on `x`, and its log-likelihood. `newborn` is a lane and its
+    /// predicted state, where that does not follow from the plant's own motion.
+    ///
+    /// Banks share this one set of unrolled copies wherever their own loop is not unrolled.
+    #[inline(never)]
+    pub fn filter(
+        &self,
+        x: &mut [V],
+        gain: &Gain<V, S>,
+        newborn: Option<(usize, &[V])>,
+        scratch: &mut [V],
+    ) -> V {
+        specialized!(states, V, self.model.shape, |dims| {
+            let mut registers = [V::of(0.0); SMALL];
+            let next = dims.state_buffer(&mut registers, scratch);
+            self.motion.predict(dims, x, next);
+            if let Some((lane, predicted)) = newborn {
+                copy_lane(next, lane, predicted);
+            }
+            let loglik = gain.correct(dims, &self.sensor, next, |_, _| {});
+            copy(&mut x[..dims.n], next);
+            loglik
+        })
     }
 
     /// Makes the loaded row the row before.

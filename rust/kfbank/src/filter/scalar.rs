@@ -6,7 +6,7 @@ use crate::base::linalg::{add_dot, add_scaled, dot, multiply, row_mut, set_scale
 /// Updates `p` for the channel `h` with noise variance `r`. Leaves `P h` in `spread`, and returns
 /// the innovation's variance. With `may_branch`, the lanes together choose the formula.
 #[inline(always)]
-pub(super) fn update<V: Lanes>(
+pub(crate) fn update<V: Lanes>(
     p: &mut [V],
     h: &[V],
     r: V,

@@ -92,7 +92,16 @@ impl<V: Lanes, S: Shape> Track<V, S> {
         plant: &Plant<V, S>,
         work: &mut Workspace<V, S>,
     ) -> V {
-        self.stage_observed(dims, row, plant, work, |_| {}, |_, _| {})
+        if dims.unrolled {
+            return self.stage_observed(dims, row, plant, work, |_| {}, |_, _| {});
+        }
+        let moving = self.is_moving(row);
+        let Self { now, next, .. } = self;
+        if moving {
+            next.advance_covariance(now, &plant.motion, &plant.sensor, work);
+        }
+        copy(&mut next.x, &now.x);
+        plant.filter(&mut next.x, if moving { &next.gain } else { &now.gain }, None, &mut work.first)
     }
 
     /// The same, showing the predicted state, and each channel's innovation given those before it.

@@ -2,8 +2,8 @@
 
 use super::table::{Lineage, Scratch, Table};
 use crate::base::lanes::Lanes;
-use crate::base::linalg::{copy, copy_lane, spread_lane};
-use crate::base::shape::{Dims, PerState, SMALL, Shape};
+use crate::base::linalg::spread_lane;
+use crate::base::shape::{Dims, PerState, Shape};
 use crate::base::storage::{Size, zeros};
 use crate::filter::{Covariance, Gain, Plant};
 
@@ -20,21 +20,29 @@ pub(super) struct Block<V: Lanes, S: Shape> {
     /// λ of each lane, or [`DEAD`].
     pub odds: V,
     pub x: PerState<V, S>,
+    /// Whether `x` holds offsets in the pool's frame, and not states. Such a block is also `tabled`.
+    pub framed: bool,
     /// Whether gains come from the table. If so, `covariance` and `gain` are out of date.
     pub tabled: bool,
     pub covariance: Covariance<V, S>,
     gain: Gain<V, S>,
 }
 
-/// What the mean work of one row needs.
+/// What all hypotheses share in one row.
 #[derive(Clone, Copy)]
-pub(super) struct Round<'a, V: Lanes, S: Shape> {
+pub(super) struct Round<V: Lanes> {
     pub index: u64,
-    pub plant: &'a Plant<V, S>,
     /// The reference filter's log-likelihood of this row.
     pub reference_loglik: V,
     /// At or below this λ, a hypothesis is dropped.
     pub lower: V,
+}
+
+/// λ after a row with this log-likelihood `ratio`: Semoushin (6) and (7).
+#[inline(always)]
+pub(super) fn add_evidence<V: Lanes>(odds: V, ratio: V, lower: V) -> V {
+    // A filter that overflows has NaN or minus infinity here, and is dropped with the rest.
+    (odds + ratio).if_greater(lower, odds + ratio, V::of(DEAD))
 }
 
 impl<V: Lanes, S: Shape> Block<V, S> {
@@ -43,6 +51,7 @@ impl<V: Lanes, S: Shape> Block<V, S> {
             first_onset: 0,
             odds: V::of(DEAD),
             x: zeros(shape.states()),
+            framed: false,
             tabled: false,
             covariance: Covariance::new(shape),
             gain: Gain::new(shape),
@@ -67,7 +76,7 @@ impl<V: Lanes, S: Shape> Block<V, S> {
         self.first_onset = other.first_onset + lane as u64;
         self.odds = V::of(DEAD).with_lane_of(0, V::splat(other.odds.lane(lane)));
         spread_lane(&mut self.x[..dims.n], lane, &other.x);
-        self.tabled = other.tabled;
+        (self.framed, self.tabled) = (other.framed, other.tabled);
         if !other.tabled {
             self.covariance.spread_lane(lane, &other.covariance);
         }
@@ -108,29 +117,24 @@ impl<V: Lanes, S: Shape> Block<V, S> {
             && table.has_caught_up(age, self.alive(), &self.covariance, &self.gain, work);
     }
 
-    /// The mean work of one row: Semoushin (6) and (7). `predicted` is a newborn's lane and its
-    /// predicted state, where that does not follow from the plant's own motion.
+    /// The mean work of one row, for a block that holds states. `newborn` is as for the plant.
     #[inline(always)]
     pub fn advance_mean<A: Size>(
         &mut self,
-        dims: Dims,
-        round: Round<V, S>,
+        index: u64,
+        plant: &Plant<V, S>,
         table: &Table<V, S, A>,
-        predicted: Option<(usize, &[V])>,
+        newborn: Option<(usize, &[V])>,
         scratch: &mut [V],
-    ) {
-        let tabled = if self.tabled { table.gain(self.age(round.index)) } else { None };
-        let gain = tabled.unwrap_or(&self.gain);
-        let mut registers = [V::of(0.0); SMALL];
-        let x = dims.state_buffer(&mut registers, scratch);
-        round.plant.motion.predict(dims, &self.x, x);
-        if let Some((lane, newborn)) = predicted {
-            copy_lane(x, lane, newborn);
-        }
-        let loglik = gain.correct(dims, &round.plant.sensor, x, |_, _| {});
-        copy(&mut self.x[..dims.n], x);
-        let odds = self.odds + (loglik - round.reference_loglik);
-        // A filter that overflows has NaN or minus infinity here, and is dropped with the rest.
-        self.odds = odds.if_greater(round.lower, odds, V::of(DEAD));
+    ) -> V {
+        let tabled = if self.tabled { table.gain(self.age(index)) } else { None };
+        plant.filter(&mut self.x, tabled.unwrap_or(&self.gain), newborn, scratch)
+    }
+
+    /// Takes the row's log-likelihood into λ, and returns that.
+    #[inline(always)]
+    pub fn weigh(&mut self, loglik: V, round: Round<V>) -> V {
+        self.odds = add_evidence(self.odds, loglik - round.reference_loglik, round.lower);
+        self.odds
     }
 }

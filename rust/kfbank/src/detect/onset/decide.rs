@@ -78,6 +78,7 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> OnsetBank<V, S, K, W, A> {
         if self.after_alarm != AfterAlarm::Follow {
             self.stopped = self.after_alarm == AfterAlarm::Stop;
             self.feed.steady &= !self.stopped;
+            self.framed &= !self.stopped;
             self.pools.iter_mut().for_each(Pool::clear);
             return self.rivals.fill(None);
         }

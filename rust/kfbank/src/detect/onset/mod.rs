@@ -2,9 +2,13 @@
 
 mod block;
 mod decide;
+mod frame;
+mod framed;
 mod options;
 mod pool;
+mod skim;
 pub(crate) mod steady;
+mod stretch;
 mod table;
 
 use nalgebra::Const;
@@ -13,11 +17,12 @@ use nalgebra::Dyn;
 
 use self::block::{DEAD, Round};
 pub use self::options::{AfterAlarm, OnsetOptions};
-use self::pool::{Lead, Lifetime, Pool, Reference};
+use self::pool::{Lead, Lifetime, Pool, Reference, Resumed};
+use self::stretch::Stretch;
 use self::table::Scratch;
 use super::ranking::Ranking;
 use crate::base::archive::{Archive, Place};
-use crate::base::lanes::Lanes;
+use crate::base::lanes::{Lanes, vectorized};
 use crate::base::shape::{Dims, Fixed, Shape};
 use crate::base::storage::{List, Size, list};
 use crate::detector::{Advance, Alarm, Detector};
@@ -78,6 +83,10 @@ pub struct OnsetBank<V: Lanes, S: Shape, K: Size, W: Size, A: Size> {
     tracks: List<Track<V, S>, K>,
     pools: List<Pool<V, S, W, A>, K>,
     work: Scratch<V, S>,
+    stretch: Stretch<V::Wide>,
+    /// Whether every fault has a frame that matches the tables, and whether they are in use.
+    frames_fit: bool,
+    framed: bool,
     /// The model that hypotheses are born from and measured against.
     reference: usize,
     /// The latest model to have been isolated. Outside a contest it is the reference.
@@ -131,7 +140,12 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> OnsetBank<V, S, K, W, A> {
             blocks.value() >= lifetime.blocks(V::COUNT),
             "window is longer than this bank has room for",
         )?;
-        let ages = A::nearest(lifetime.ages(V::COUNT).min(options.table_ages as u64) as usize);
+        let useful_ages = lifetime.ages(V::COUNT).min(options.table_ages as u64) as usize;
+        // A frame needs the gains' final values, however short a hypothesis's life.
+        let ages = A::nearest(if Self::FRAMES { options.table_ages } else { useful_ages });
+        let framed_ages = if Self::FRAMES { useful_ages } else { 0 };
+
+        let stretch = Stretch::new(Self::FRAMES.then(|| Dims::of(shape)), blocks.value());
 
         let mut bank = Self {
             lower,
@@ -143,11 +157,14 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> OnsetBank<V, S, K, W, A> {
             feed: Feed::new(shape),
             plants: list(count, Plant::new(nominal)),
             tracks: list(count, Track::new(shape)),
-            pools: list(count, Pool::new(shape, lifetime, blocks, ages)),
+            pools: list(count, Pool::new(shape, lifetime, blocks, ages, framed_ages, stretch.draft(Dims::of(shape)))),
             work: Scratch {
                 filter: Workspace::new(shape, options.form),
                 newborn: Covariance::new(shape),
             },
+            stretch,
+            frames_fit: false,
+            framed: false,
             reference: 0,
             isolated: 0,
             former: None,
@@ -236,11 +253,15 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> OnsetBank<V, S, K, W, A> {
     fn build_tables(&mut self) {
         self.prepare_full();
         self.for_each_pool(Pool::build_table);
+        if Self::FRAMES {
+            self.build_frames();
+        }
     }
 
     /// Gives every hypothesis its own covariance, while the plants still match the tables.
     #[inline(never)]
     fn leave_tables(&mut self) {
+        self.leave_frames();
         if self.tables_hold() {
             self.prepare_full();
             let index = self.feed.rows;
@@ -257,12 +278,11 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> OnsetBank<V, S, K, W, A> {
             plant: self.plants.at(self.reference),
             track: self.tracks.at(self.reference),
         };
-        let lower = V::splat(self.lower);
-        let mut best = lower;
+        let round = Round { index: self.feed.rows, reference_loglik, lower: V::splat(self.lower) };
+        let mut best = round.lower;
         for (model, pool) in self.pools.iter_mut().enumerate() {
             if model != self.reference {
-                let plant = &self.plants[model];
-                let round = Round { index: self.feed.rows, plant, reference_loglik, lower };
+                let round = (round, &self.plants[model]);
                 best = best.larger(pool.advance(
                     dims,
                     row,
@@ -275,24 +295,10 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> OnsetBank<V, S, K, W, A> {
         }
         best
     }
-}
 
-impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> Advance for OnsetBank<V, S, K, W, A> {
-    type Lanes = V;
-    type Sizes = S;
-    const UNROLL: bool = V::COUNT > 1;
-
+    /// Takes a row on either path, with a state for each hypothesis.
     #[inline(always)]
-    fn feed(&self) -> &Feed<V::Real, S> {
-        &self.feed
-    }
-
-    fn feed_mut(&mut self) -> &mut Feed<V::Real, S> {
-        &mut self.feed
-    }
-
-    #[inline(always)]
-    fn advance(&mut self, dims: Dims, row: Row<V::Real>) -> bool {
+    fn advance_states(&mut self, dims: Dims, row: Row<V::Real>) -> bool {
         if row.general && self.stopped {
             self.alarm = None;
             self.feed.commit(dims, row);
@@ -310,6 +316,9 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> Advance for OnsetBank<V, S, 
             return false;
         }
         let was_moving = track.is_moving(row);
+        if row.general {
+            self.leave_frames();
+        }
 
         let mut best = self.lower;
         if self.feed.rows >= self.warmup {
@@ -327,11 +336,51 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> Advance for OnsetBank<V, S, 
             self.build_tables();
         }
 
+        self.conclude(best);
+        if Self::FRAMES && !row.general {
+            self.try_frames();
+        }
+        true
+    }
+
+    #[inline(never)]
+    fn advance_steady_states(&mut self, Row { y, u, .. }: Row<V::Real>) -> bool {
+        vectorized!(V, self.advance_states(Dims::of(self.feed.shape), Row::steady(y, u)))
+    }
+
+    /// Acts on the largest λ of the row just taken.
+    #[inline(always)]
+    fn conclude(&mut self, best: V::Real) {
         (self.statistic, self.alarm) = (best, None);
         if best >= self.upper || self.former.is_some() {
             self.decide(best);
         }
-        true
+    }
+}
+
+impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> Advance for OnsetBank<V, S, K, W, A> {
+    type Lanes = V;
+    type Sizes = S;
+    const UNROLL: bool = Self::FRAMES;
+
+    #[inline(always)]
+    fn feed(&self) -> &Feed<V::Real, S> {
+        &self.feed
+    }
+
+    fn feed_mut(&mut self) -> &mut Feed<V::Real, S> {
+        &mut self.feed
+    }
+
+    #[inline(always)]
+    fn advance(&mut self, dims: Dims, row: Row<V::Real>) -> bool {
+        if row.general {
+            self.advance_states(dims, row)
+        } else if Self::FRAMES && self.framed {
+            self.advance_framed(dims, row)
+        } else {
+            self.advance_steady_states(row)
+        }
     }
 
     fn enter_steady_path(&mut self) -> bool {
@@ -358,7 +407,7 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> Advance for OnsetBank<V, S, 
         self.tracks[0].reset(&self.plants[0], &mut self.work.filter);
         self.rivals.fill(None);
         (self.reference, self.isolated, self.former, self.stopped) = (0, 0, None, false);
-        (self.statistic, self.alarm) = (self.lower, None);
+        (self.statistic, self.alarm, self.framed) = (self.lower, None, false);
     }
 
     fn replace_model(&mut self, index: usize, model: &Model<V::Real, S>) -> bool {
@@ -398,15 +447,21 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> Advance for OnsetBank<V, S, 
                 self.tracks[model].transfer(archive, Place::Shared);
             }
         }
+        let (mut lanes, mut had_frame) = (V::COUNT as u64, self.framed);
+        archive.word(&mut lanes);
+        archive.flag(&mut had_frame);
         if !archive.is_loading() {
-            return self.for_each_pool(|pool, _, _, _| pool.save(archive));
+            return self.for_each_pool(|pool, _, _, _| pool.save(archive, had_frame));
         }
-        let (rows, tables_hold) = (self.feed.rows, self.tables_hold());
-        if tables_hold {
+        let (rows, table_holds) = (self.feed.rows, self.tables_hold());
+        if table_holds {
             self.build_tables();
         }
+        archive.require(!had_frame || (table_holds && self.former.is_none()));
+        self.framed = had_frame && table_holds && self.frames_fit && lanes == V::COUNT as u64;
+        let resumed = Resumed { rows, table_holds, had_frame, keeps_frame: self.framed, lanes };
         self.for_each_pool(|pool, plant, reference, work| {
-            pool.load(archive, rows, tables_hold, plant, reference, work)
+            pool.load(archive, resumed, plant, reference, work)
         });
     }
 }

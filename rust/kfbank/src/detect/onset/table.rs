@@ -77,17 +77,16 @@ impl<V: Lanes, S: Shape, A: Size> Table<V, S, A> {
         }
     }
 
-    /// Fills the table until the gains settle, or there are `needed` entries, or it is full.
+    /// Fills the table until the gains settle or it is full.
     pub fn build(
         &mut self,
-        needed: u64,
         parent: &Settling<V, S>,
         lineage: Lineage<V, S>,
         work: &mut Scratch<V, S>,
     ) {
         (self.length, self.replayed) = (0, 0);
         self.settling.restart_from(parent);
-        for (age, gain) in (0..needed).zip(self.gains.iter_mut()) {
+        for (age, gain) in (0..).zip(self.gains.iter_mut()) {
             lineage.advance(age, &mut self.last, gain, work);
             self.length += 1;
             if self.length >= V::COUNT {
@@ -101,6 +100,12 @@ impl<V: Lanes, S: Shape, A: Size> Table<V, S, A> {
 
     pub fn gains(&self) -> &[Gain<V, S>] {
         self.gains.get(..self.length).unwrap_or_default()
+    }
+
+    /// The final gain and `P`, if the gains have settled.
+    pub fn settled(&self) -> Option<(&Gain<V, S>, &[V])> {
+        let gain = self.gains().last().filter(|_| self.settling.is_settled())?;
+        Some((gain, &self.settling.dense))
     }
 
     /// Whether there are gains for every age up to `age`.

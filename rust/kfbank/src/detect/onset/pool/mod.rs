@@ -1,8 +1,14 @@
 //! All hypotheses of one fault: the window, and the elder.
 
+mod framed;
 mod saved;
+mod sweep;
 
+pub(super) use self::framed::Unframed;
+pub(super) use self::saved::Resumed;
+pub(super) use self::sweep::{Draft, Span};
 use super::block::{Block, DEAD, Round};
+use super::frame::Frame;
 use super::table::{Lineage, Scratch, Table};
 use crate::base::lanes::{Lanes, vectorized};
 use crate::base::linalg::{copy_lane, spread_lane};
@@ -54,6 +60,8 @@ pub(super) struct Pool<V: Lanes, S: Shape, W: Size, A: Size> {
     live: usize,
     elder: Block<V, S>,
     table: Table<V, S, A>,
+    pub frame: Frame<V, S>,
+    pub draft: Draft<V::Wide>,
     /// With correlated noise, a newborn's first step and the state that it predicts.
     entry: Motion<V, S>,
     newborn: PerState<V, S>,
@@ -69,7 +77,7 @@ fn lineage<'a, V: Lanes, S: Shape>(
 }
 
 impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
-    pub fn new(shape: S, lifetime: Lifetime, blocks: W, ages: A) -> Self {
+    pub fn new(shape: S, lifetime: Lifetime, blocks: W, ages: A, framed_ages: usize, draft: Draft<V::Wide>) -> Self {
         let mut order = list(blocks, 0);
         order.iter_mut().zip(0..).for_each(|(slot, place)| *slot = place);
         Self {
@@ -80,6 +88,8 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
             live: 0,
             elder: Block::new(shape),
             table: Table::new(shape, ages),
+            frame: Frame::new(shape, framed_ages),
+            draft,
             entry: Motion::new(shape),
             newborn: zeros(shape.states()),
         }
@@ -112,7 +122,6 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
     ) {
         self.prepare_entry(plant, reference, work);
         self.table.build(
-            self.lifetime.ages(V::COUNT),
             &reference.track.settling,
             lineage(plant, reference, &self.entry),
             work,
@@ -167,19 +176,22 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
         dims: Dims,
         row: Row<V::Real>,
         feed: &Feed<V::Real, S>,
-        round: Round<V, S>,
+        (round, plant): (Round<V>, &Plant<V, S>),
         reference: Reference<V, S>,
         work: &mut Scratch<V, S>,
     ) -> V {
         let table_holds = !reference.track.is_moving(row);
         self.retire(dims, round.index);
-        let lane = self.bear(dims, round, reference, table_holds);
+        let Some((block, lane)) = self.bear(round.index, table_holds, false) else {
+            return V::of(DEAD);
+        };
+        copy_lane(&mut block.x[..dims.n], lane, &reference.track.now.x);
         if row.general {
-            self.advance_covariances(round, reference, table_holds, work);
+            self.advance_covariances(round.index, plant, reference, table_holds, work);
         }
-        let correlated = round.plant.motion.correlated;
+        let correlated = plant.motion.correlated;
         if correlated {
-            self.predict_newborn(feed, round.plant, reference);
+            self.predict_newborn(feed, plant, reference);
         }
 
         let scratch = &mut work.filter.first;
@@ -189,13 +201,13 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
             let Some(block) = blocks.get_mut(order[place] as usize) else { break };
             let newborn =
                 (correlated && place + 1 == order.len()).then_some((lane, &*self.newborn));
-            block.advance_mean(dims, round, &self.table, newborn, scratch);
-            best = best.larger(block.odds);
+            let loglik = block.advance_mean(round.index, plant, &self.table, newborn, scratch);
+            best = best.larger(block.weigh(loglik, round));
             any_empty |= block.alive() == 0;
         }
         if self.has_elder() {
-            self.elder.advance_mean(dims, round, &self.table, None, scratch);
-            best = best.larger(self.elder.odds);
+            let loglik = self.elder.advance_mean(round.index, plant, &self.table, None, scratch);
+            best = best.larger(self.elder.weigh(loglik, round));
         }
         if any_empty {
             self.free_empty_blocks();
@@ -205,14 +217,13 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
 
     #[inline(always)]
     fn free_empty_blocks(&mut self) {
-        let order = self.order.head_mut(self.live);
-        self.live = 0;
+        let (order, mut live) = (self.order.head_mut(self.live), 0);
         for place in 0..order.len() {
             let at = order[place];
-            order.swap(self.live.min(place), place);
-            self.live +=
-                usize::from(self.blocks.get(at as usize).is_some_and(|block| block.alive() != 0));
+            order.swap(live.min(place), place);
+            live += usize::from(self.blocks.get(at as usize).is_some_and(|block| block.alive() != 0));
         }
+        self.live = live;
     }
 
     /// Takes out the hypothesis that has lived for the whole window, and offers it the elder's slot.
@@ -228,30 +239,30 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
             self.elder.adopt(dims, oldest, lane);
         }
         oldest.odds = oldest.odds.with_lane_of(lane, V::of(DEAD));
-        if oldest.alive() == 0 {
-            self.free_empty_blocks();
+        if lane + 1 >= V::COUNT && !order.is_empty() {
+            for place in 1..order.len() {
+                order.swap(place - 1, place);
+            }
+            self.live -= 1;
         }
     }
 
-    /// Starts this row's hypothesis as a copy of the reference, and returns its lane.
+    /// Starts the hypothesis of row `index`, and returns its block and lane, for its state to go in.
+    /// `tabled` and `framed` are for a new block, if it takes one.
     #[inline(always)]
-    fn bear(
-        &mut self,
-        dims: Dims,
-        round: Round<V, S>,
-        reference: Reference<V, S>,
-        tabled: bool,
-    ) -> usize {
-        let has_room = |block: &mut Block<V, S>| block.age(round.index) < V::COUNT as u64;
-        if !self.newest().is_some_and(has_room) {
-            self.open(round.index, tabled && self.table.covers(0));
+    fn bear(&mut self, index: u64, tabled: bool, framed: bool) -> Option<(&mut Block<V, S>, usize)> {
+        if self.newest().is_none_or(|block| block.age(index) >= V::COUNT as u64) {
+            // A frame frees blocks only here, since the CPU cannot foresee when one falls empty.
+            if framed {
+                self.free_empty_blocks();
+            }
+            self.open(index, tabled && self.table.covers(0), framed);
         }
         let log_prior = V::splat(self.log_prior);
-        let Some(block) = self.newest() else { return 0 };
-        let lane = block.age(round.index) as usize;
+        let block = self.newest()?;
+        let lane = block.age(index) as usize;
         block.odds = block.odds.with_lane_of(lane, log_prior);
-        copy_lane(&mut block.x[..dims.n], lane, &reference.track.now.x);
-        lane
+        Some((block, lane))
     }
 
     #[inline(always)]
@@ -261,34 +272,36 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
 
     /// Adds an empty block. The constructor made room for as many as the window can need.
     #[inline(always)]
-    fn open(&mut self, first_onset: u64, tabled: bool) {
+    fn open(&mut self, first_onset: u64, tabled: bool, framed: bool) {
         self.live = self.order.len().min(self.live + 1);
         if let Some(block) = self.newest() {
-            (block.first_onset, block.tabled, block.odds) = (first_onset, tabled, V::of(DEAD));
+            (block.first_onset, block.odds) = (first_onset, V::of(DEAD));
+            (block.tabled, block.framed) = (tabled, framed);
         }
     }
 
     #[inline(always)]
     fn advance_covariances(
         &mut self,
-        round: Round<V, S>,
+        index: u64,
+        plant: &Plant<V, S>,
         reference: Reference<V, S>,
         table_holds: bool,
         work: &mut Scratch<V, S>,
     ) {
         if !table_holds {
-            self.prepare_entry(round.plant, reference, work);
+            self.prepare_entry(plant, reference, work);
         }
-        let lineage = lineage(round.plant, reference, &self.entry);
+        let lineage = lineage(plant, reference, &self.entry);
         for &at in self.order.iter().take(self.live) {
             if let Some(block) = self.blocks.get_mut(at as usize) {
-                block.advance_covariance(round.index, table_holds, &mut self.table, lineage, work);
+                block.advance_covariance(index, table_holds, &mut self.table, lineage, work);
             }
         }
         if self.has_elder() {
             // The elder's age can be below the lane count, but nothing is born in its block.
             let lineage = Lineage { parent: None, ..lineage };
-            self.elder.advance_covariance(round.index, table_holds, &mut self.table, lineage, work);
+            self.elder.advance_covariance(index, table_holds, &mut self.table, lineage, work);
         }
     }
 

@@ -4,7 +4,7 @@ use core::slice::from_mut;
 
 use super::{Block, DEAD, Pool, Reference, Scratch, lineage};
 use crate::base::archive::{Archive, Place};
-use crate::base::lanes::Lanes;
+use crate::base::lanes::{Lanes, vectorized};
 use crate::base::linalg::copy_lane;
 use crate::base::shape::{Dims, Shape};
 use crate::base::storage::Size;
@@ -17,6 +17,7 @@ struct Header {
     first_onset: u64,
     lane: usize,
     tabled: bool,
+    framed: bool,
 }
 
 impl Header {
@@ -25,6 +26,7 @@ impl Header {
         archive.count(&mut self.first_onset);
         archive.index(&mut self.lane, 64);
         archive.flag(&mut self.tabled);
+        archive.flag(&mut self.framed);
     }
 }
 
@@ -41,45 +43,66 @@ fn transfer_numbers<V: Lanes, S: Shape>(
     }
 }
 
-fn save_block<V: Lanes, S: Shape>(block: &mut Block<V, S>, is_elder: bool, archive: &mut Archive) {
-    for lane in 0..V::COUNT {
-        if block.odds.lane(lane) > V::Real::of(DEAD) {
-            archive.flag(&mut true);
-            let Block { first_onset, tabled, .. } = *block;
-            Header { is_elder, first_onset, lane, tabled }.transfer(archive);
-            transfer_numbers(block, tabled, Place::Lane(lane), archive);
-        }
+/// Writes the live lanes. With `even_if_empty` it writes lane 0 in any case.
+fn save_block<V: Lanes, S: Shape>(
+    block: &mut Block<V, S>,
+    is_elder: bool,
+    even_if_empty: bool,
+    archive: &mut Archive,
+) {
+    let alive = vectorized!(V, block.alive());
+    let lanes = if alive == 0 { u64::from(even_if_empty) } else { alive };
+    for lane in (0..V::COUNT).filter(|lane| lanes >> lane & 1 == 1) {
+        archive.flag(&mut true);
+        let Block { first_onset, tabled, framed, .. } = *block;
+        Header { is_elder, first_onset, lane, tabled, framed }.transfer(archive);
+        transfer_numbers(block, tabled, Place::Lane(lane), archive);
     }
 }
 
+/// What a loading bank has worked out before it comes to its pools.
+#[derive(Clone, Copy)]
+pub(in crate::detect::onset) struct Resumed {
+    pub rows: u64,
+    pub table_holds: bool,
+    /// Whether the pools were saved with a frame, and whether they go on with it here.
+    pub had_frame: bool,
+    pub keeps_frame: bool,
+    /// The lane count that saved them.
+    pub lanes: u64,
+}
+
 impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
-    /// Writes the hypotheses, oldest first.
-    pub fn save(&mut self, archive: &mut Archive) {
-        archive.word(&mut (V::COUNT as u64));
-        save_block(&mut self.elder, true, archive);
-        for &at in self.order.iter().take(self.live) {
+    /// Writes the frame if it is in use, then the hypotheses, oldest first.
+    pub fn save(&mut self, archive: &mut Archive, framed: bool) {
+        if framed {
+            self.frame.transfer(archive, true);
+        }
+        save_block(&mut self.elder, true, false, archive);
+        for (place, &at) in self.order.iter().take(self.live).enumerate() {
             if let Some(block) = self.blocks.get_mut(at as usize) {
-                save_block(block, false, archive);
+                // The newest block decides the lanes of the hypotheses to come.
+                save_block(block, false, place + 1 == self.live, archive);
             }
         }
         archive.flag(&mut false);
     }
 
-    /// Reads them into an empty pool, after `rows` rows. With `table_holds`, the table is built.
+    /// Reads them into an empty pool, whose table and frame are built if they hold.
     ///
     /// With the lane count that saved them, blocks come back as they were, and so does every bit of
     /// the results. With another, they are packed anew and each gets its own covariance.
     pub fn load(
         &mut self,
         archive: &mut Archive,
-        rows: u64,
-        table_holds: bool,
+        Resumed { rows, table_holds, had_frame, keeps_frame, lanes }: Resumed,
         plant: &Plant<V, S>,
         reference: Reference<V, S>,
         work: &mut Scratch<V, S>,
     ) {
-        let mut lanes = 0;
-        archive.word(&mut lanes);
+        if had_frame {
+            self.frame.transfer(archive, keeps_frame);
+        }
         let same_lanes = lanes == V::COUNT as u64;
         let mut single = self.elder.clone();
         let mut earliest = rows.saturating_sub(self.lifetime.window);
@@ -94,8 +117,20 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
             let onset = header.first_onset + header.lane as u64;
             let in_order = onset < rows && (header.is_elder || onset >= earliest);
             let fits = (header.lane as u64) < lanes && (table_holds || !header.tabled);
-            if !archive.require(in_order && fits) {
+            let is_empty = single.odds.lane(0) == V::Real::of(DEAD);
+            let frame_fits = !header.framed || (had_frame && header.tabled);
+            if !archive.require((in_order || is_empty && onset < rows) && fits && frame_fits) {
                 return;
+            }
+            if is_empty && !keeps_frame {
+                continue;
+            }
+            single.framed = header.framed && keeps_frame;
+            if header.framed && !keeps_frame {
+                self.frame.leave(rows - onset, &mut single.x, &mut work.filter);
+                for entry in single.x.iter_mut() {
+                    *entry = vectorized!(V, V::splat(entry.lane(0)));
+                }
             }
             (single.first_onset, single.tabled) = (onset, header.tabled && same_lanes);
             if header.tabled && !same_lanes {
@@ -117,7 +152,7 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
     fn place(&mut self, single: &Block<V, S>, first_onset: u64) {
         let onset = single.first_onset;
         if self.newest().is_none_or(|block| block.age(onset) >= V::COUNT as u64) {
-            self.open(first_onset, single.tabled);
+            self.open(first_onset, single.tabled, single.framed);
         }
         if let Some(block) = self.newest() {
             let lane = block.age(onset) as usize;

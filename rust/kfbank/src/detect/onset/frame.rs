@@ -1,0 +1,254 @@
+//! A fault's hypotheses as offsets from one settled filter, which spares them the prediction.
+//!
+//! The *base* is the fault's filter with its final gains; `Φ` takes its state from row to row. A
+//! hypothesis differs from it only in how it started. So after `a` rows its state is
+//! `base + Φᵃ θ`, where `θ` estimates a constant: the offset at birth. The base's innovations
+//! measure that constant through `Gₐ = G₀ Φᵃ`, with white noise, and its prior is
+//! `N(reference - base, P_reference - P_base)`. A row then costs `2 m n` operations for each
+//! hypothesis, with no `n²`; and once `Φᵃ` has faded, one addition.
+
+use super::table::Table;
+use crate::base::archive::{Archive, Place};
+use crate::base::lanes::{Lanes, Real, vectorized};
+use crate::base::linalg::{add_scaled, clear, copy, copy_lane, dot, multiply, product, row, row_mut, set_identity};
+use crate::base::shape::{Dims, NByN, PerState, Shape};
+use crate::base::storage::{Buffer, Grid, Size, buffer, zeros};
+use crate::filter::{Lifted, Plant, Row, Workspace, apply, scalar, unpack};
+
+/// How far a frame's innovation variances may lie from the table's, in units of `Real::SETTLED`.
+const AGREEMENT: f64 = 8.0;
+
+#[derive(Clone)]
+pub(super) struct Frame<V: Lanes, S: Shape> {
+    pub base: Lifted<V>,
+    /// The base's state, in every lane.
+    pub x: PerState<V, S>,
+    /// The staged row: the base's state and innovations packed, those innovations in every lane,
+    /// and their log-likelihood.
+    staged: Buffer<V::Wide>,
+    pub innovations: Buffer<V>,
+    pub loglik: V,
+    transition: NByN<V, S>,
+    /// By the age of lane 0, as in a [`Table`]: what [`correct`] takes.
+    entries: Buffer<V>,
+    /// The ages that have entries. Older hypotheses have merged with the base.
+    pub length: u64,
+    scratch: Buffer<V::Real>,
+}
+
+#[inline(always)]
+pub(super) fn entry_size(Dims { n, m, .. }: Dims) -> usize {
+    2 * m * n + m * (m + 1) / 2 + 1
+}
+
+impl<V: Lanes, S: Shape> Frame<V, S> {
+    /// A frame with room for so many `ages`. With none it can only be loaded and left.
+    pub fn new(shape: S, ages: usize) -> Self {
+        let dims @ Dims { n, m, .. } = Dims::of(shape);
+        let room = |length| if ages > 0 { length } else { 0 };
+        Self {
+            base: Lifted::new((ages > 0).then_some(dims)),
+            x: zeros(shape.states()),
+            staged: buffer(room(Lifted::<V>::vectors(dims)), V::Wide::of(0.0)),
+            innovations: buffer(room(m), V::of(0.0)),
+            loglik: V::of(0.0),
+            transition: Grid::zeros(shape.states(), shape.states()),
+            entries: buffer(ages * entry_size(dims), V::of(0.0)),
+            length: 0,
+            scratch: buffer(room(5 * n * n + m * n + n + entry_size(dims)), V::Real::of(0.0)),
+        }
+    }
+
+    /// Fills the entries until `Φᵃ` fades or there are `needed`, for a reference whose covariance is
+    /// `parent`. Returns false if the fault's filter does not settle, if room runs out, or if the
+    /// difference of the two covariances has cost too many digits.
+    #[inline(never)]
+    pub fn build<A: Size>(
+        &mut self,
+        needed: u64,
+        plant: &Plant<V, S>,
+        parent: &[V],
+        table: &Table<V, S, A>,
+        work: &mut Workspace<V, S>,
+    ) -> bool {
+        let Some((last_gain, last_covariance)) = table.settled() else { return false };
+        self.base.build(plant, last_gain, work);
+        let dims @ Dims { n, m, .. } = Dims::of(work.shape);
+        let (of, size) = (V::Real::of, entry_size(dims));
+        let mut rest = &mut self.scratch[..];
+        let [phi, mut power, mut next, peaks, prior, first, spread, entry] =
+            [n * n, n * n, n * n, n * n, n * n, m * n, n, size]
+                .map(|length| rest.split_off_mut(..length).unwrap_or_default());
+        for at in 0..n * n {
+            phi[at] = self.base.entry(dims, at / n, at % n);
+            self.transition[at] = V::splat(phi[at]);
+            prior[at] = parent[at].lane(0) - last_covariance[at].lane(0);
+        }
+        for at in 0..m * n {
+            first[at] = self.base.entry(dims, n + at / n, at % n);
+        }
+        set_identity(power, n);
+        copy(peaks, power);
+
+        let (mut end, mut faded) = (needed, false);
+        for age in 0..self.entries.len() / size {
+            // Merged lanes get the base's own bits, so it does not matter when a block merges.
+            let tabled = table.gain(age as u64).filter(|_| !faded).unwrap_or(last_gain);
+            let (g, rest) = entry.split_at_mut(m * n);
+            let (k, mut rest) = rest.split_at_mut(m * n);
+            product(g, first, power, (m, n, n));
+            for j in 0..m {
+                // The gain comes out negated, as `g` is.
+                let (noise, g) = (of(-0.5) / self.base.weight[j], row(g, j, n));
+                let variance = scalar::update(prior, g, noise, spread, row_mut(k, j, n), false);
+                row_mut(k, j, n).iter_mut().for_each(|gain| *gain = -*gain);
+                let weight = tabled.weight[j].lane(0);
+                let error = (variance * weight * of(2.0) + of(1.0)).abs();
+                if !of(AGREEMENT * V::Real::SETTLED).all_greater(error) {
+                    return false;
+                }
+                let own = rest.split_off_mut(..j + 1).unwrap_or_default();
+                (0..j).for_each(|before| own[before] = dot(g, row(k, before, n)));
+                own[j] = weight;
+            }
+            rest[0] = tabled.peak.lane(0);
+            vectorized!(V, {
+                for at in 0..size {
+                    let older = age.checked_sub(1).map(|age| age * size + at);
+                    let older = if let Some(at) = older { self.entries[at] } else { V::of(0.0) };
+                    self.entries[age * size + at] = older.preceded_by(V::splat(entry[at]));
+                }
+            });
+
+            product(next, phi, power, (n, n, n));
+            core::mem::swap(&mut power, &mut next);
+            if !faded && has_faded(power, peaks) {
+                (end, faded) = (end.min((age + V::COUNT) as u64), true);
+                clear(power);
+            }
+            if age as u64 + 1 >= end {
+                self.length = end;
+                return true;
+            }
+        }
+        false
+    }
+
+    /// Works out the base's row from the state `x`, or from its own.
+    #[inline(always)]
+    pub fn stage(&mut self, dims: Dims, x: Option<&[V]>, row: Row<V::Real>, input: &[V::Real]) {
+        let x = &x.unwrap_or(&self.x)[..dims.n];
+        let state = (#[inline(always)] |_, i: usize| x[i].lane(0), input);
+        apply(dims, [self.base.map(dims)], [&mut self.staged], state, (row.y, row.u));
+        for j in 0..dims.m {
+            self.innovations[j] = V::splat(unpack(&self.staged, dims.n + j));
+        }
+        self.loglik = self.base.loglik(dims, #[inline(always)] |j| self.innovations[j]);
+    }
+
+    /// The log-likelihood that the base must exceed. Hypotheses subtract their own share from its
+    /// innovations, which would cost too many digits if those were huge.
+    #[inline(always)]
+    pub fn least_loglik(&self) -> V::Real {
+        let deviations = V::Real::SETTLED / V::Real::EPSILON;
+        self.base.peak - V::Real::of(deviations * deviations / 2.0)
+    }
+
+    /// Writes the staged state to `x`, or to the base's own.
+    #[inline(always)]
+    pub fn commit(&mut self, dims: Dims, x: Option<&mut [V]>) {
+        let x = &mut x.unwrap_or(&mut self.x)[..dims.n];
+        for i in 0..dims.n {
+            x[i] = V::splat(unpack(&self.staged, i));
+        }
+    }
+
+    /// The entry for a block whose lane 0 has this age, unless the block has merged.
+    #[inline(always)]
+    pub fn entry(&self, dims: Dims, age: u64) -> Option<&[V]> {
+        if age < self.length { Some(row(&self.entries, age as usize, entry_size(dims))) } else { None }
+    }
+
+    /// Turns the `offsets` of a block, whose lane 0 has taken `rows` rows, into states.
+    #[inline(never)]
+    pub fn leave(&self, rows: u64, offsets: &mut [V], work: &mut Workspace<V, S>) {
+        let Workspace { first: moved, second: next, .. } = work;
+        vectorized!(V, {
+            copy(moved, offsets);
+            for lane in (0..rows.min(self.length + V::COUNT as u64) as usize).rev() {
+                multiply(next, &self.transition, moved);
+                copy(moved, next);
+                if lane < V::COUNT {
+                    copy_lane(offsets, lane, moved);
+                }
+            }
+            add_scaled(offsets, V::of(1.0), &self.x);
+        });
+    }
+
+    /// All that [`leave`](Self::leave) needs is saved, since other lanes may build no frame.
+    pub fn transfer(&mut self, archive: &mut Archive, is_built: bool) {
+        archive.values(&mut self.x, Place::Shared);
+        archive.values(&mut self.transition, Place::Shared);
+        let mut length = self.length as usize;
+        archive.index(&mut length, 1 << 24);
+        archive.require(!is_built || length as u64 == self.length);
+        if !is_built {
+            self.length = length as u64;
+        }
+    }
+}
+
+/// Takes the base's `innovations` in `offsets`, leaves the hypotheses' own there, and returns the
+/// log-likelihood. An entry holds `-G`; the gains; and for each channel `-g k` with each one before
+/// it, and its weight; and last the peak.
+///
+/// Unlike `mean::correct` it finds all innovations from the old offsets, so none waits for another.
+#[inline(always)]
+pub(super) fn correct<V: Lanes, E>(
+    dims: Dims,
+    (entry, read): (&[E], impl Fn(&E) -> V),
+    innovations: &mut [V],
+    offsets: &mut [V],
+) -> V {
+    let Dims { n, m, .. } = dims;
+    let (g, rest) = entry[..entry_size(dims)].split_at(m * n);
+    let (k, rest) = rest.split_at(m * n);
+    let (innovations, offsets) = (&mut innovations[..m], &mut offsets[..n]);
+    for pair in 0..m.div_ceil(2) {
+        let (j, last) = (2 * pair, (2 * pair + 1).min(m - 1));
+        let (mut sums, g) = ([innovations[j], innovations[last]], [row(g, j, n), row(g, last, n)]);
+        for i in 0..n {
+            sums = [read(&g[0][i]).mul_add(offsets[i], sums[0]), read(&g[1][i]).mul_add(offsets[i], sums[1])];
+        }
+        [innovations[j], innovations[last]] = sums;
+    }
+    let mut loglik = read(&rest[m * (m + 1) / 2]);
+    for j in 0..m {
+        let (own, k) = (&rest[j * (j + 1) / 2..][..j + 1], row(k, j, n));
+        let mut innovation = innovations[j];
+        for before in 0..j {
+            innovation = read(&own[before]).mul_add(innovations[before], innovation);
+        }
+        innovations[j] = innovation;
+        loglik = (read(&own[j]) * innovation).mul_add(innovation, loglik);
+        for i in 0..n {
+            offsets[i] = read(&k[i]).mul_add(innovation, offsets[i]);
+        }
+    }
+    loglik
+}
+
+/// Whether every entry is negligible beside the largest that it has been, so units do not matter.
+fn has_faded<T: Real>(power: &mut [T], peaks: &mut [T]) -> bool {
+    let mut faded = true;
+    for (entry, peak) in power.iter_mut().zip(peaks) {
+        *peak = entry.abs().larger(*peak);
+        // Fast modes would sink to subnormal numbers, which are slow.
+        if entry.abs() < *peak * T::of(T::EPSILON * T::EPSILON) {
+            *entry = T::of(0.0);
+        }
+        faded &= entry.abs() <= *peak * T::of(T::SETTLED);
+    }
+    faded
+}
