@@ -2,6 +2,9 @@
 
 use kfbank::{Alarm, Detector, Dynamic, Error, Model, Real};
 
+/// The rows that go one by one after a skim has stopped.
+const ROWS_BETWEEN_SKIMS: usize = 32;
+
 /// A per-row output: its name, and the shape of one row of it.
 pub type Output = (&'static str, Vec<usize>);
 
@@ -25,6 +28,12 @@ pub trait Exposed<T: Real>: Detector<T, Dynamic> + Send + Sync + 'static {
 
     /// The steady path's numbers, if it is on that path and an export has a use for them.
     fn tables(&self) -> Option<Tables> {
+        None
+    }
+
+    /// Takes leading rows that need nothing recorded but their statistic, and returns their number;
+    /// or none, for a detector that has no quicker way for those.
+    fn skim(&mut self, _y: &[T], _u: &[T], _statistics: &mut [T]) -> Option<usize> {
         None
     }
 
@@ -104,13 +113,28 @@ pub trait Erased<T: Real>: Send + Sync {
 pub struct Erasing<D, T>(pub D, pub Vec<T>);
 
 impl<T: Real, D: Exposed<T>> Erased<T> for Erasing<D, T> {
-    fn run(&mut self, y: &[T], u: &[T], recorder: &mut Recorder<T>) -> Result<(), Error> {
-        self.0.run(
-            y,
-            u,
-            #[inline(always)]
-            |detector| recorder.record(detector, &self.1),
-        )
+    fn run(&mut self, mut y: &[T], mut u: &[T], recorder: &mut Recorder<T>) -> Result<(), Error> {
+        let Dynamic { outputs: m, inputs: p, .. } = self.0.shape();
+        while !y.is_empty() {
+            let (mut now, mut rest) = ((y, u), (&y[..0], &u[..0]));
+            if y.len() > ROWS_BETWEEN_SKIMS * m
+                && recorder.outputs.is_empty()
+                && let Some(taken) = self.0.skim(y, u, &mut recorder.statistic[recorder.rows..])
+            {
+                recorder.rows += taken;
+                let end = (taken + ROWS_BETWEEN_SKIMS).min(y.len() / m);
+                now = (&y[taken * m..end * m], &u[taken * p..end * p]);
+                rest = (&y[end * m..], &u[end * p..]);
+            }
+            self.0.run(
+                now.0,
+                now.1,
+                #[inline(always)]
+                |detector| recorder.record(detector, &self.1),
+            )?;
+            (y, u) = rest;
+        }
+        Ok(())
     }
     fn set_model(&mut self, index: usize, model: &Model<T, Dynamic>) -> Result<(), Error> {
         self.0.set_model(index, model)

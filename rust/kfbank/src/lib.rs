@@ -32,13 +32,13 @@ mod error;
 mod filter;
 mod model;
 
-#[cfg(feature = "simd")]
-pub use base::cpu::{Cpu, WithLanes};
 pub use base::lanes::{Lanes, Real};
 #[cfg(feature = "alloc")]
 pub use base::shape::Dynamic;
 pub use base::shape::{Fixed, Shape};
 pub use base::storage::Size;
+#[cfg(feature = "simd")]
+pub use base::{cpu::Cpu, lanes::WithLanes};
 pub use detect::detection::{DetectionFilter, DetectionOptions};
 pub use detect::glr::{Glr, GlrOptions, Signature};
 pub use detect::innovation::{InnovationOptions, InnovationTest, Symptom};

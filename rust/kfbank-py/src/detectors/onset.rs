@@ -66,6 +66,10 @@ impl<V: Lanes> Exposed<V::Real> for HeapOnsetBank<V, Dynamic> {
         self.show_tables(show).then_some(tables)
     }
 
+    fn skim(&mut self, y: &[V::Real], u: &[V::Real], statistics: &mut [V::Real]) -> Option<usize> {
+        Some(HeapOnsetBank::skim(self, y, u, statistics))
+    }
+
     fn status(&self) -> Vec<Option<u64>> {
         vec![Some(self.in_force() as u64)]
     }

@@ -6,15 +6,7 @@ use core::ops::{Add, Div, Mul, Neg, Sub};
 use fearless_simd::Level;
 use fearless_simd::prelude::*;
 
-use super::lanes::{Lanes, Real, Sealed};
-
-/// Work that can run on any lane type of precision `T`: a closure that is generic over lanes.
-pub trait WithLanes<T: Real> {
-    /// What the work returns, such as a boxed detector.
-    type Output;
-    /// Does the work with lane type `V`.
-    fn call<V: Lanes<Real = T>>(self) -> Self::Output;
-}
+use super::lanes::{Lanes, Real, Sealed, WithLanes};
 
 /// A level of vector instructions that this machine has.
 ///
@@ -102,6 +94,27 @@ impl Cpu {
     dispatch!(dispatch_f64, f64, Avx512F64, Avx2F64, NeonF64);
 }
 
+macro_rules! pack {
+    ($name:ident, $real:ty, $avx2:ident, $neon:ident) => {
+        /// Does `work` with vectors short enough for a row of nine entries, if the CPU has any.
+        #[inline(always)]
+        pub(super) fn $name<W: WithLanes<$real>>(work: W) -> W::Output {
+            #[cfg(target_arch = "x86_64")]
+            if Level::new().as_avx2().is_some() {
+                return work.call::<$avx2>();
+            }
+            #[cfg(target_arch = "aarch64")]
+            if Level::new().as_neon().is_some() {
+                return work.call::<$neon>();
+            }
+            work.call::<$real>()
+        }
+    };
+}
+
+pack!(pack_f32, f32, Avx2F32, NeonF32);
+pack!(pack_f64, f64, Avx2F64, NeonF64);
+
 /// ln 2 in two parts. The first has few bits, so its product with an exponent is exact.
 const LN_2_HIGH: f64 = 0.693_359_375;
 const LN_2_LOW: f64 = -2.121_944_400_546_905_8e-4;
@@ -184,8 +197,8 @@ macro_rules! wide_lanes {
 
             #[inline(always)]
             fn token() -> fearless_simd::$token {
-                // SAFETY: this type is private, and code is run with it only by `Cpu::dispatch_*`,
-                // for a `Cpu` that `available` made after it found these instructions.
+                // SAFETY: this type is private, and code is run with it only by `pack_*` and
+                // `Cpu::dispatch_*`, after they or `available` have found these instructions.
                 unsafe { fearless_simd::$token::assume_supported() }
             }
         }

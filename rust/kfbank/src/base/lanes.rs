@@ -67,6 +67,26 @@ pub trait Lanes:
     #[doc(hidden)]
     fn vectorize<R>(work: impl FnOnce() -> R) -> R;
 
+    /// Does `work` with lanes that suit rows of this type's values: for one lane, the CPU's vectors.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn packed<W: WithLanes<Self::Real>>(work: W) -> W::Output {
+        work.call::<Self>()
+    }
+
+    /// `values` as floats, if each is one. Otherwise empty.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn scalars(_values: &[Self]) -> &[Self::Real] {
+        &[]
+    }
+
+    #[doc(hidden)]
+    #[inline(always)]
+    fn scalars_mut(_values: &mut [Self]) -> &mut [Self::Real] {
+        &mut []
+    }
+
     /// The constant `value`, rounded to this precision, in every lane.
     #[inline(always)]
     fn of(value: f64) -> Self {
@@ -117,6 +137,14 @@ pub trait Lanes:
     }
 }
 
+/// Work that can run on any lane type of precision `T`: a closure that is generic over lanes.
+pub trait WithLanes<T: Real> {
+    /// What the work returns, such as a boxed detector.
+    type Output;
+    /// Does the work with lane type `V`.
+    fn call<V: Lanes<Real = T>>(self) -> Self::Output;
+}
+
 /// `f32` or `f64`.
 pub trait Real: Lanes<Real = Self> + PartialOrd + nalgebra::Scalar {
     /// The gap between 1 and the next number.
@@ -144,7 +172,7 @@ pub trait Real: Lanes<Real = Self> + PartialOrd + nalgebra::Scalar {
 }
 
 macro_rules! one_lane {
-    ($real:ty, settled: $settled:expr) => {
+    ($real:ty, $pack:ident, settled: $settled:expr) => {
         impl Sealed for $real {}
 
         impl Real for $real {
@@ -190,6 +218,19 @@ macro_rules! one_lane {
             #[inline(always)]
             fn store(self, values: &mut [Self]) {
                 values[0] = self;
+            }
+            #[cfg(feature = "simd")]
+            #[inline(always)]
+            fn packed<W: WithLanes<Self>>(work: W) -> W::Output {
+                super::cpu::$pack(work)
+            }
+            #[inline(always)]
+            fn scalars(values: &[Self]) -> &[Self] {
+                values
+            }
+            #[inline(always)]
+            fn scalars_mut(values: &mut [Self]) -> &mut [Self] {
+                values
             }
             #[inline(always)]
             fn with_lane_of(self, _: usize, other: Self) -> Self {
@@ -252,8 +293,8 @@ macro_rules! one_lane {
     };
 }
 
-one_lane!(f32, settled: 2e-5);
-one_lane!(f64, settled: 1e-11);
+one_lane!(f32, pack_f32, settled: 2e-5);
+one_lane!(f64, pack_f64, settled: 1e-11);
 
 /// Runs a block with the instructions of lane type `$lanes` enabled.
 macro_rules! vectorized {

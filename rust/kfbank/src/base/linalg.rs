@@ -4,6 +4,8 @@
 //! Hot loops here and elsewhere use indices: `zip` and `fill` are calls that may not inline.
 
 use super::lanes::{Lanes, Real};
+use super::panels::{self, Part};
+use super::shape::SMALL;
 
 /// Row `index` of a matrix with `width` columns.
 #[inline(always)]
@@ -118,80 +120,58 @@ pub(crate) fn spread_lane<V: Lanes>(target: &mut [V], lane: usize, source: &[V])
     }
 }
 
-/// `product = matrix * vector`, four rows at a time, which share each load of `vector`.
-#[inline(never)]
-fn multiply_long<V: Lanes>(product: &mut [V], matrix: &[V], vector: &[V]) {
-    /// With `WIDTH` running sums for each row, which the compiler packs into vectors for one lane.
-    #[inline(always)]
-    fn four_rows<V: Lanes, const WIDTH: usize>(rows: [&[V]; 4], vector: &[V]) -> [V; 4] {
-        let (chunks, rest) = vector.as_chunks::<WIDTH>();
-        let parts = rows.map(|row| row.as_chunks::<WIDTH>());
-        let count = parts.iter().fold(chunks.len(), |count, part| count.min(part.0.len()));
-        let mut sums = [[V::of(0.0); WIDTH]; 4];
-        for chunk in 0..count {
-            for r in 0..4 {
-                for i in 0..WIDTH {
-                    sums[r][i] = parts[r].0[chunk][i].mul_add(chunks[chunk][i], sums[r][i]);
-                }
-            }
-        }
-        // Out of sight, or the compiler packs across the rows, and shuffles in the loop.
-        let (sums, mut totals) = (core::hint::black_box(sums), [V::of(0.0); 4]);
-        for r in 0..4 {
-            for i in 0..WIDTH {
-                totals[r] = totals[r] + sums[r][i];
-            }
-            for i in 0..rest.len().min(parts[r].1.len()) {
-                totals[r] = parts[r].1[i].mul_add(rest[i], totals[r]);
-            }
-        }
-        totals
-    }
-
-    let (width, last) = (vector.len(), product.len().saturating_sub(1));
-    super::lanes::vectorized!(V, {
-        for first in (0..product.len()).step_by(4) {
-            let row = |r: usize| {
-                matrix
-                    .get((first + r).min(last) * width..)
-                    .and_then(|rest| rest.get(..width))
-                    .unwrap_or_default()
-            };
-            let rows = [row(0), row(1), row(2), row(3)];
-            let totals = if V::COUNT == 1 {
-                four_rows::<V, 4>(rows, vector)
-            } else {
-                four_rows::<V, 1>(rows, vector)
-            };
-            for r in 0..4 {
-                if let Some(entry) = product.get_mut(first + r) {
-                    *entry = totals[r];
-                }
-            }
-        }
-    });
-}
-
 /// `product = matrix * vector`.
 #[inline(always)]
 pub(crate) fn multiply<V: Lanes>(product: &mut [V], matrix: &[V], vector: &[V]) {
     let matrix = &matrix[..product.len() * vector.len()];
-    if vector.len() > super::shape::SMALL {
-        return multiply_long(product, matrix, vector);
+    if vector.len() > SMALL {
+        return panels::multiply(product, &[], matrix, vector);
     }
     for i in 0..product.len() {
         product[i] = dot(vector, row(matrix, i, vector.len()));
     }
 }
 
-/// `out = left * right`, for `rows` by `inner` and `inner` by `columns`.
+/// The same for a symmetric matrix, whose rows can be scaled and added whole.
 #[inline(always)]
-pub(crate) fn product<V: Lanes>(out: &mut [V], left: &[V], right: &[V], (rows, inner, columns): (usize, usize, usize)) {
-    for i in 0..rows {
-        let out = row_mut(out, i, columns);
-        clear(out);
-        for k in 0..inner {
-            add_scaled(out, left[i * inner + k], row(right, k, columns));
+pub(crate) fn multiply_symmetric<V: Lanes>(product: &mut [V], matrix: &[V], vector: &[V]) {
+    let n = vector.len();
+    if n > SMALL {
+        return panels::combine_rows(product, &[], vector, matrix);
+    }
+    set_scaled(product, vector[0], matrix);
+    for k in 1..n {
+        add_scaled(product, vector[k], row(matrix, k, n));
+    }
+}
+
+/// `matrix -= vector vectorᵀ`, for a symmetric matrix, which stays exactly so.
+#[inline(always)]
+pub(crate) fn subtract_square<V: Lanes>(matrix: &mut [V], vector: &[V]) {
+    let n = vector.len();
+    if n > SMALL {
+        return panels::subtract_square(matrix, vector);
+    }
+    for i in 0..n {
+        for j in 0..i + 1 {
+            let entry = (-vector[i]).mul_add(vector[j], matrix[i * n + j]);
+            (matrix[i * n + j], matrix[j * n + i]) = (entry, entry);
+        }
+    }
+}
+
+/// `out = left * right`, where `right` is square, of this `size`.
+#[inline(always)]
+pub(crate) fn product<V: Lanes>(out: &mut [V], left: &[V], right: &[V], size: usize) {
+    panels::product(out, &[], (left, right), size, Part::Whole);
+}
+
+#[inline(always)]
+pub(crate) fn transpose<V: Lanes>(out: &mut [V], matrix: &[V], size: usize) {
+    for i in 0..size {
+        let out = row_mut(out, i, size);
+        for j in 0..size {
+            out[j] = matrix[j * size + i];
         }
     }
 }

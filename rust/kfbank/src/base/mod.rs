@@ -6,5 +6,6 @@ pub(crate) mod chi_square;
 pub(crate) mod cpu;
 pub(crate) mod lanes;
 pub(crate) mod linalg;
+pub(crate) mod panels;
 pub(crate) mod shape;
 pub(crate) mod storage;

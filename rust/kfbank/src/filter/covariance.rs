@@ -191,27 +191,25 @@ impl<V: Lanes, S: Shape> Covariance<V, S> {
         archive.values(&mut self.weights, place);
     }
 
-    /// `P ← A P Aᵀ + Q`.
+    /// `P ← A P Aᵀ + Q`, starting from `before` if that is given.
     #[inline(never)]
-    pub fn predict(&mut self, motion: &Motion<V, S>, work: &mut Workspace<V, S>) {
+    pub fn predict(
+        &mut self,
+        before: Option<&Self>,
+        motion: &Motion<V, S>,
+        work: &mut Workspace<V, S>,
+    ) {
         if work.form.is_factored() {
-            return vectorized!(V, self.predict_factor(motion, work));
-        }
-        specialized!(states, V, work.shape, |dims| {
-            let n = dims.n;
-            let (a, q) = (&motion.a[..n * n], &motion.q[..n * n]);
-            let (p, product) = (&mut self.matrix[..n * n], &mut work.left[..n * n]);
-            for i in 0..n {
-                multiply(row_mut(product, i, n), p, row(a, i, n));
-            }
-            for i in 0..n {
-                multiply(&mut row_mut(p, i, n)[..i + 1], a, row(product, i, n));
-                for j in 0..i + 1 {
-                    let entry = p[i * n + j] + q[i * n + j];
-                    p[i * n + j] = entry;
-                    p[j * n + i] = entry;
+            return vectorized!(V, {
+                if let Some(before) = before {
+                    self.copy_from(before);
                 }
-            }
+                self.predict_factor(motion, work)
+            });
+        }
+        let before = before.map(|before| &*before.matrix);
+        specialized!(states, V, work.shape, |dims| {
+            motion.spread(dims, before, &mut self.matrix, [&mut work.left, &mut work.right])
         });
     }
 
@@ -295,9 +293,12 @@ impl<V: Lanes, S: Shape> Covariance<V, S> {
         let (mut first, mut second) = ([V::of(0.0); SMALL], [V::of(0.0); SMALL]);
         let spread = dims.state_buffer(&mut first, &mut work.first);
         let k = dims.state_buffer(&mut second, &mut work.second);
-        gain.clear();
+        gain.peak = V::of(0.0);
         for j in 0..m {
-            if sensor.seen[j] {
+            if !sensor.seen[j] {
+                clear(row_mut(&mut gain.k, j, n));
+                gain.weight[j] = V::of(0.0);
+            } else {
                 let (h, r) = (row(&sensor.h, j, n), sensor.variance[j]);
                 let variance = scalar::update(
                     &mut self.matrix[..n * n],

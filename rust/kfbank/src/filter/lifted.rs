@@ -27,8 +27,7 @@ fn columns(Dims { n, m, p, .. }: Dims) -> usize {
 impl<V: Lanes> Lifted<V> {
     /// Room for a filter of these sizes, or for none.
     pub fn new(dims: Option<Dims>) -> Self {
-        let (m, vectors, width) =
-            dims.map_or((0, 0, 0), |d| (d.m, Self::vectors(d), columns(d)));
+        let (m, vectors, width) = dims.map_or((0, 0, 0), |d| (d.m, Self::vectors(d), columns(d)));
         let zero = V::Real::of(0.0);
         Self {
             matrix: buffer(vectors * width, V::Wide::splat(zero)),
@@ -48,7 +47,14 @@ impl<V: Lanes> Lifted<V> {
     ) {
         let dims @ Dims { n, m, p, .. } = Dims::of(work.shape);
         let (Plant { model, motion, sensor, .. }, width) = (plant, columns(dims));
-        let Workspace { first: x, second: drift, left: before, per_channel: z, triangle: no_offset, .. } = work;
+        let Workspace {
+            first: x,
+            second: drift,
+            left: before,
+            per_channel: z,
+            triangle: no_offset,
+            ..
+        } = work;
         vectorized!(V, {
             clear(no_offset);
             for column in 0..width {
@@ -69,7 +75,8 @@ impl<V: Lanes> Lifted<V> {
                 (0..n).for_each(|i| set(i, x[i]));
             }
             for j in 0..m {
-                (self.offset[j], self.weight[j]) = (model.output_offset[j].lane(0), gain.weight[j].lane(0));
+                (self.offset[j], self.weight[j]) =
+                    (model.output_offset[j].lane(0), gain.weight[j].lane(0));
             }
             self.peak = gain.peak.lane(0);
         });
@@ -95,7 +102,11 @@ impl<V: Lanes> Lifted<V> {
 
     /// The log-likelihood of these innovations, in lanes of any width.
     #[inline(always)]
-    pub fn loglik<L: Lanes<Real = V::Real>>(&self, dims: Dims, innovation: impl Fn(usize) -> L) -> L {
+    pub fn loglik<L: Lanes<Real = V::Real>>(
+        &self,
+        dims: Dims,
+        innovation: impl Fn(usize) -> L,
+    ) -> L {
         let (mut loglik, weight) = (L::splat(self.peak), &self.weight[..dims.m]);
         for j in 0..dims.m {
             loglik = (L::splat(weight[j]) * innovation(j)).mul_add(innovation(j), loglik);

@@ -1,7 +1,8 @@
 //! The mean work of a row, on plain slices: the same code serves filters in RAM and tables in flash.
 
 use crate::base::lanes::Lanes;
-use crate::base::linalg::{add_scaled, copy, dot, multiply, row, subtract_dot};
+use crate::base::linalg::{add_scaled, copy, dot, row, subtract_dot};
+use crate::base::panels;
 use crate::base::shape::{Dims, SMALL};
 
 /// Entry `j` of one stream's `values`, in every lane.
@@ -75,8 +76,7 @@ pub(crate) fn predict<V: Lanes>(dims: Dims, next: &mut [V], a: &[V], x: &[V], dr
             }
         }
     } else {
-        multiply(next, a, x);
-        add_scaled(next, V::of(1.0), drift);
+        panels::multiply(next, drift, a, x);
     }
 }
 

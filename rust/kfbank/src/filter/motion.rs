@@ -3,10 +3,12 @@
 use super::{Covariance, Sensor, Workspace, mean};
 use crate::base::lanes::{Lanes, vectorized};
 use crate::base::linalg::{
-    add_scaled, copy, dot, expand_factor, factor_semidefinite, row, row_mut, set_identity,
+    self, add_scaled, copy, dot, expand_factor, factor_semidefinite, row, row_mut, set_identity,
+    transpose,
 };
-use crate::base::shape::{Dims, NByM, NByN, PerState, Shape};
-use crate::base::storage::{Grid, zeros};
+use crate::base::panels::{self, Part};
+use crate::base::shape::{Dims, NByM, NByN, PerState, SMALL, Shape};
+use crate::base::storage::{Buffer, Grid, Size, buffer, zeros};
 use crate::model::Matrices;
 
 /// `x[k] = a x[k-1] + drift + noise`, with noise of covariance `q`.
@@ -16,6 +18,10 @@ use crate::model::Matrices;
 #[derive(Clone)]
 pub(crate) struct Motion<V: Lanes, S: Shape> {
     pub a: NByN<V, S>,
+    /// With up to [`SMALL`] states, a bit for each entry of `a` that is other than 0 in any lane.
+    pattern: u64,
+    /// With more, in one lane and on the heap, `aᵀ`: its columns fill the CPU's vectors.
+    columns: Buffer<V>,
     pub q: NByN<V, S>,
     /// `q` as a factor with `noise_rank` terms, where the form or the correlation needs it.
     pub noise: Covariance<V, S>,
@@ -29,9 +35,12 @@ pub(crate) struct Motion<V: Lanes, S: Shape> {
 
 impl<V: Lanes, S: Shape> Motion<V, S> {
     pub fn new(shape: S) -> Self {
-        let (n, m) = (shape.states(), shape.outputs());
+        let (n, m, size) = (shape.states(), shape.outputs(), Dims::of(shape).n);
+        let has_columns = size > SMALL && V::COUNT == 1 && !S::N::FIXED;
         Self {
             a: Grid::zeros(n, n),
+            pattern: 0,
+            columns: buffer(if has_columns { size * size } else { 0 }, V::of(0.0)),
             q: Grid::zeros(n, n),
             noise: Covariance::new(shape),
             noise_rank: 0,
@@ -45,6 +54,7 @@ impl<V: Lanes, S: Shape> Motion<V, S> {
     /// Makes this the step into row 0, which changes nothing.
     pub fn stand_still(&mut self) {
         set_identity(&mut self.a, self.drift.len());
+        self.survey();
         self.q.fill(V::of(0.0));
         self.drift.fill(V::of(0.0));
         (self.noise_rank, self.correlated, self.driven) = (0, false, false);
@@ -63,6 +73,7 @@ impl<V: Lanes, S: Shape> Motion<V, S> {
         self.driven = self.correlated || p > 0;
         copy(&mut self.drift, &model.state_offset);
         self.decorrelate(model, before);
+        self.survey();
         if self.correlated || work.form.is_factored() {
             copy(&mut work.left, &self.q);
             let Covariance { matrix, weights } = &mut self.noise;
@@ -73,6 +84,16 @@ impl<V: Lanes, S: Shape> Motion<V, S> {
                     expand_factor(&mut self.q, matrix, &weights[..self.noise_rank.min(n)], n);
                 }
             });
+        }
+    }
+
+    /// Works out `pattern` and `columns`.
+    fn survey(&mut self) {
+        let is_used = |entry: &V| entry.lanes().iter().any(|&value| value != V::Real::of(0.0));
+        let bits = self.a.iter().take(64).rev().map(is_used);
+        self.pattern = bits.fold(0, |pattern, bit| pattern << 1 | u64::from(bit));
+        if !self.columns.is_empty() {
+            transpose(&mut self.columns, &self.a, self.drift.len());
         }
     }
 
@@ -133,6 +154,57 @@ impl<V: Lanes, S: Shape> Motion<V, S> {
     /// `next = a x + drift`.
     #[inline(always)]
     pub fn predict(&self, dims: Dims, x: &[V], next: &mut [V]) {
-        mean::predict(dims, next, &self.a, x, &self.drift);
+        if dims.unrolled || self.columns.is_empty() {
+            mean::predict(dims, next, &self.a, x, &self.drift);
+        } else {
+            panels::combine_rows(next, &self.drift, &x[..dims.n], &self.columns);
+        }
+    }
+
+    /// `next = a p aᵀ + q`, for a symmetric `p`, which is `next` itself if none is given.
+    #[inline(always)]
+    pub fn spread(&self, dims: Dims, p: Option<&[V]>, next: &mut [V], scratch: [&mut [V]; 2]) {
+        let n = dims.n;
+        let (a, q, next) = (&self.a[..n * n], &self.q[..n * n], &mut next[..n * n]);
+        let [product, turned] = scratch;
+        let (p, product) = (&p.unwrap_or(next)[..n * n], &mut product[..n * n]);
+        if !dims.unrolled {
+            linalg::product(product, a, p, n);
+            transpose(turned, product, n);
+            panels::product(next, q, (a, turned), n, Part::Lower);
+            for i in 0..n {
+                for j in 0..i {
+                    next[j * n + i] = next[i * n + j];
+                }
+            }
+            return;
+        }
+        // Most plants have many zeros in `a`, and the CPU soon learns where.
+        let is_used = |i: usize, k: usize| self.pattern >> (i * n + k) & 1 == 1;
+        for i in 0..n {
+            let sums = &mut [V::of(-0.0); SMALL][..n];
+            for k in 0..n {
+                if is_used(i, k) {
+                    add_scaled(sums, a[i * n + k], row(p, k, n));
+                }
+            }
+            copy(row_mut(product, i, n), sums);
+        }
+        for i in 0..n {
+            let sums = &mut [V::of(0.0); SMALL][..n];
+            copy(sums, row(q, i, n));
+            for k in 0..n {
+                if is_used(i, k) {
+                    for j in 0..n {
+                        sums[j] = a[i * n + k].mul_add(product[j * n + k], sums[j]);
+                    }
+                }
+            }
+            for j in 0..n {
+                if j <= i {
+                    (next[i * n + j], next[j * n + i]) = (sums[j], sums[j]);
+                }
+            }
+        }
     }
 }

@@ -1,7 +1,9 @@
 //! The conventional update, one channel at a time.
 
 use crate::base::lanes::{Lanes, Real};
-use crate::base::linalg::{add_dot, add_scaled, dot, multiply, row_mut, set_scaled, symmetrize};
+use crate::base::linalg::{
+    add_dot, add_scaled, dot, multiply_symmetric, row_mut, set_scaled, subtract_square, symmetrize,
+};
 
 /// Updates `p` for the channel `h` with noise variance `r`. Leaves `P h` in `spread`, and returns
 /// the innovation's variance. With `may_branch`, the lanes together choose the formula.
@@ -15,16 +17,14 @@ pub(crate) fn update<V: Lanes>(
     may_branch: bool,
 ) -> V {
     let n = h.len();
-    multiply(spread, p, h);
+    multiply_symmetric(spread, p, h);
     let variance = add_dot(r, h, spread);
     // The plain P - k h P loses the digits by which the variance exceeds r, and costs half as much.
     let harmless = V::of(if V::Real::EPSILON < 1e-10 { 1000.0 } else { 4.0 });
     if may_branch && (r * harmless).all_greater(variance) {
         // With one vector on both sides, P stays exactly symmetric.
         set_scaled(gain, V::of(1.0) / variance.sqrt(), spread);
-        for i in 0..n {
-            add_scaled(row_mut(p, i, n), -gain[i], gain);
-        }
+        subtract_square(p, gain);
         return variance;
     }
     set_scaled(gain, V::of(1.0) / variance, spread);

@@ -43,8 +43,7 @@ impl<V: Lanes, S: Shape> Estimate<V, S> {
         sensor: &Sensor<V, S>,
         work: &mut Workspace<V, S>,
     ) {
-        self.covariance.copy_from(&before.covariance);
-        self.covariance.predict(motion, work);
+        self.covariance.predict(Some(&before.covariance), motion, work);
         self.covariance.update(sensor, &mut self.gain, work);
         self.gain.peak = self.gain.peak + self.covariance.finiteness();
     }
@@ -101,7 +100,12 @@ impl<V: Lanes, S: Shape> Track<V, S> {
             next.advance_covariance(now, &plant.motion, &plant.sensor, work);
         }
         copy(&mut next.x, &now.x);
-        plant.filter(&mut next.x, if moving { &next.gain } else { &now.gain }, None, &mut work.first)
+        plant.filter(
+            &mut next.x,
+            if moving { &next.gain } else { &now.gain },
+            None,
+            &mut work.first,
+        )
     }
 
     /// The same, showing the predicted state, and each channel's innovation given those before it.

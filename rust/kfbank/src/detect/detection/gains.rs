@@ -99,7 +99,7 @@ impl<T: Real, S: Shape, F: Size> Solver<T, S, F> {
         let Dims { n, m, .. } = Dims::of(work.shape);
         let sensor = &plant.sensor;
         next.covariance.copy_from(&now.covariance);
-        next.covariance.predict(&plant.motion, work);
+        next.covariance.predict(None, &plant.motion, work);
         joseph::factor_innovation(
             &next.covariance.matrix,
             sensor,

@@ -10,7 +10,9 @@
 use super::table::Table;
 use crate::base::archive::{Archive, Place};
 use crate::base::lanes::{Lanes, Real, vectorized};
-use crate::base::linalg::{add_scaled, clear, copy, copy_lane, dot, multiply, product, row, row_mut, set_identity};
+use crate::base::linalg::{
+    add_scaled, clear, copy, copy_lane, dot, multiply, product, row, row_mut, set_identity,
+};
 use crate::base::shape::{Dims, NByN, PerState, Shape};
 use crate::base::storage::{Buffer, Grid, Size, buffer, zeros};
 use crate::filter::{Lifted, Plant, Row, Workspace, apply, scalar, unpack};
@@ -96,7 +98,7 @@ impl<V: Lanes, S: Shape> Frame<V, S> {
             let tabled = table.gain(age as u64).filter(|_| !faded).unwrap_or(last_gain);
             let (g, rest) = entry.split_at_mut(m * n);
             let (k, mut rest) = rest.split_at_mut(m * n);
-            product(g, first, power, (m, n, n));
+            product(g, first, power, n);
             for j in 0..m {
                 // The gain comes out negated, as `g` is.
                 let (noise, g) = (of(-0.5) / self.base.weight[j], row(g, j, n));
@@ -120,7 +122,7 @@ impl<V: Lanes, S: Shape> Frame<V, S> {
                 }
             });
 
-            product(next, phi, power, (n, n, n));
+            product(next, phi, power, n);
             core::mem::swap(&mut power, &mut next);
             if !faded && has_faded(power, peaks) {
                 (end, faded) = (end.min((age + V::COUNT) as u64), true);
@@ -138,12 +140,20 @@ impl<V: Lanes, S: Shape> Frame<V, S> {
     #[inline(always)]
     pub fn stage(&mut self, dims: Dims, x: Option<&[V]>, row: Row<V::Real>, input: &[V::Real]) {
         let x = &x.unwrap_or(&self.x)[..dims.n];
-        let state = (#[inline(always)] |_, i: usize| x[i].lane(0), input);
+        let state = (
+            #[inline(always)]
+            |_, i: usize| x[i].lane(0),
+            input,
+        );
         apply(dims, [self.base.map(dims)], [&mut self.staged], state, (row.y, row.u));
         for j in 0..dims.m {
             self.innovations[j] = V::splat(unpack(&self.staged, dims.n + j));
         }
-        self.loglik = self.base.loglik(dims, #[inline(always)] |j| self.innovations[j]);
+        self.loglik = self.base.loglik(
+            dims,
+            #[inline(always)]
+            |j| self.innovations[j],
+        );
     }
 
     /// The log-likelihood that the base must exceed. Hypotheses subtract their own share from its
@@ -166,7 +176,11 @@ impl<V: Lanes, S: Shape> Frame<V, S> {
     /// The entry for a block whose lane 0 has this age, unless the block has merged.
     #[inline(always)]
     pub fn entry(&self, dims: Dims, age: u64) -> Option<&[V]> {
-        if age < self.length { Some(row(&self.entries, age as usize, entry_size(dims))) } else { None }
+        if age < self.length {
+            Some(row(&self.entries, age as usize, entry_size(dims)))
+        } else {
+            None
+        }
     }
 
     /// Turns the `offsets` of a block, whose lane 0 has taken `rows` rows, into states.
@@ -219,7 +233,10 @@ pub(super) fn correct<V: Lanes, E>(
         let (j, last) = (2 * pair, (2 * pair + 1).min(m - 1));
         let (mut sums, g) = ([innovations[j], innovations[last]], [row(g, j, n), row(g, last, n)]);
         for i in 0..n {
-            sums = [read(&g[0][i]).mul_add(offsets[i], sums[0]), read(&g[1][i]).mul_add(offsets[i], sums[1])];
+            sums = [
+                read(&g[0][i]).mul_add(offsets[i], sums[0]),
+                read(&g[1][i]).mul_add(offsets[i], sums[1]),
+            ];
         }
         [innovations[j], innovations[last]] = sums;
     }

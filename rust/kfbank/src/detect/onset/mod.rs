@@ -157,7 +157,17 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> OnsetBank<V, S, K, W, A> {
             feed: Feed::new(shape),
             plants: list(count, Plant::new(nominal)),
             tracks: list(count, Track::new(shape)),
-            pools: list(count, Pool::new(shape, lifetime, blocks, ages, framed_ages, stretch.draft(Dims::of(shape)))),
+            pools: list(
+                count,
+                Pool::new(
+                    shape,
+                    lifetime,
+                    blocks,
+                    ages,
+                    framed_ages,
+                    stretch.draft(Dims::of(shape)),
+                ),
+            ),
             work: Scratch {
                 filter: Workspace::new(shape, options.form),
                 newborn: Covariance::new(shape),

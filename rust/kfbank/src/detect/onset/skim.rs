@@ -44,12 +44,14 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> OnsetBank<V, S, K, W, A> {
             return 0;
         }
         let Dims { m, p, .. } = Dims::of(self.feed.shape);
-        let count = statistics.len().min(y.len() / m).min(u.len().checked_div(p).unwrap_or(usize::MAX));
+        let count =
+            statistics.len().min(y.len() / m).min(u.len().checked_div(p).unwrap_or(usize::MAX));
         let mut done = 0;
         while count - done >= FEWEST_ROWS {
             let wanted = self.stretch.length.min(count - done);
             let (y, u) = (&y[done * m..][..wanted * m], &u[done * p..][..wanted * p]);
-            let mut rows = u.iter().position(|&value| !is_usable_input(value)).map_or(wanted, |at| at / p);
+            let mut rows =
+                u.iter().position(|&value| !is_usable_input(value)).map_or(wanted, |at| at / p);
             self.trace(y, u, rows);
             // An event cuts the stretch short, and the draft is then made anew.
             while rows >= FEWEST_ROWS {
@@ -83,7 +85,9 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> OnsetBank<V, S, K, W, A> {
         // Each filter waits for its own last row, so two go side by side. An odd one out repeats the first.
         let count = self.pools.len();
         for first in (0..count).step_by(2) {
-            let Ok([one, other]) = self.pools.get_disjoint_mut([first, (first + 1) % count]) else { break };
+            let Ok([one, other]) = self.pools.get_disjoint_mut([first, (first + 1) % count]) else {
+                break;
+            };
             specialized!(all if Self::FRAMES, V, self.feed.shape, |dims| {
                 let (maps, vectors) = ([one.frame.base.map(dims), other.frame.base.map(dims)], Lifted::<V>::vectors(dims));
                 let traces = (&mut one.draft.trace[..(ROWS + 1) * vectors], &mut other.draft.trace[..(ROWS + 1) * vectors]);
@@ -140,7 +144,15 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> OnsetBank<V, S, K, W, A> {
             }
         }
         let best = stretch.parts(Dims::of(shape)).best;
-        vectorized!(V, leading(rows, V::COUNT, #[inline(always)] |place| V::splat(self.upper).greater_bits(V::load(&best[place..]))))
+        vectorized!(
+            V,
+            leading(
+                rows,
+                V::COUNT,
+                #[inline(always)]
+                |place| V::splat(self.upper).greater_bits(V::load(&best[place..]))
+            )
+        )
     }
 
     /// Makes the drafts the bank's state. `input` is that of their last row.
@@ -180,19 +192,28 @@ fn spread<V: Lanes, S: Shape, W: Size, A: Size>(
     loglik: &mut Series<V::Real>,
 ) -> usize {
     let (vectors, least) = (Lifted::<V>::vectors(dims), pool.frame.least_loglik());
-    leading(rows, V::COUNT, #[inline(always)] |place: usize| {
-        let traced = &pool.draft.trace[(place - MARGIN + 1) * vectors..][..V::COUNT * vectors];
-        for j in 0..dims.m {
-            let mut innovation = V::of(0.0);
-            for lane in 0..V::COUNT {
-                innovation.set_lane(lane, unpack(row(traced, lane, vectors), dims.n + j));
+    leading(
+        rows,
+        V::COUNT,
+        #[inline(always)]
+        |place: usize| {
+            let traced = &pool.draft.trace[(place - MARGIN + 1) * vectors..][..V::COUNT * vectors];
+            for j in 0..dims.m {
+                let mut innovation = V::of(0.0);
+                for lane in 0..V::COUNT {
+                    innovation.set_lane(lane, unpack(row(traced, lane, vectors), dims.n + j));
+                }
+                innovation.store(&mut innovations[j][place..]);
             }
-            innovation.store(&mut innovations[j][place..]);
-        }
-        let value = pool.frame.base.loglik(dims, #[inline(always)] |j| V::load(&innovations[j][place..]));
-        value.store(&mut loglik[place..]);
-        value.greater_bits(V::splat(least))
-    })
+            let value = pool.frame.base.loglik(
+                dims,
+                #[inline(always)]
+                |j| V::load(&innovations[j][place..]),
+            );
+            value.store(&mut loglik[place..]);
+            value.greater_bits(V::splat(least))
+        },
+    )
 }
 
 /// How many of `rows` pass before the first that fails. `passes` gives a bit for each of `lanes`

@@ -77,12 +77,22 @@ impl<V: Lanes> Stretch<V> {
 
     #[inline(always)]
     pub fn parts(&mut self, dims: Dims) -> Parts<'_, V> {
-        let [best, inside, reference_loglik, base_ratio, innovations @ ..] = &mut self.series[..] else {
+        let [best, inside, reference_loglik, base_ratio, innovations @ ..] = &mut self.series[..]
+        else {
             unreachable!("only a bank with frames takes stretches")
         };
         let (measured, offsets) = self.scratch.split_at_mut(dims.m);
         let (innovations, cursors) = (&mut innovations[..dims.m], &mut self.cursors[..]);
-        Parts { best, inside, reference_loglik, base_ratio, innovations, cursors, measured, offsets }
+        Parts {
+            best,
+            inside,
+            reference_loglik,
+            base_ratio,
+            innovations,
+            cursors,
+            measured,
+            offsets,
+        }
     }
 }
 
@@ -112,7 +122,16 @@ impl<V: Lanes> Parts<'_, V> {
                     measured[j] = V::load(&self.innovations[j][place..]);
                 }
                 copy(offsets, x);
-                let loglik = correct(dims, (entry, #[inline(always)] |lanes| V::splat(lanes.lane(0))), measured, offsets);
+                let loglik = correct(
+                    dims,
+                    (
+                        entry,
+                        #[inline(always)]
+                        |lanes| V::splat(lanes.lane(0)),
+                    ),
+                    measured,
+                    offsets,
+                );
                 loglik - V::load(&self.reference_loglik[place..])
             } else {
                 V::load(&self.base_ratio[place..])

@@ -32,10 +32,9 @@ impl<V: Lanes, S: Shape> Lineage<'_, V, S> {
         if let (Some(parent), None) = (parent, self.entry) {
             vectorized!(V, covariance.copy_lane(lane, parent));
         }
-        covariance.predict(&self.plant.motion, filter);
+        covariance.predict(None, &self.plant.motion, filter);
         if let (Some(parent), Some(entry)) = (parent, self.entry) {
-            newborn.copy_from(parent);
-            newborn.predict(entry, filter);
+            newborn.predict(Some(parent), entry, filter);
             vectorized!(V, covariance.copy_lane(lane, newborn));
         }
         covariance.update(&self.plant.sensor, gain, filter);

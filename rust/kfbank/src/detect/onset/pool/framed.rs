@@ -79,7 +79,8 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
         let (blocks, order) = (&mut blocks[..], &order[..self.live]);
 
         let newest = &mut blocks[order[order.len() - 1] as usize];
-        let (x, reference, base) = (&mut newest.x[..dims.n], &reference[..dims.n], &frame.x[..dims.n]);
+        let (x, reference, base) =
+            (&mut newest.x[..dims.n], &reference[..dims.n], &frame.x[..dims.n]);
         for i in 0..dims.n {
             let start = if newest.framed { reference[i] - base[i] } else { reference[i] };
             x[i] = x[i].with_lane_of(lane, start);
@@ -88,7 +89,11 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
 
         let mut best = V::of(DEAD);
         for place in 0..order.len() + usize::from(has_elder) {
-            let block = if let Some(&at) = order.get(place) { &mut blocks[at as usize] } else { &mut *elder };
+            let block = if let Some(&at) = order.get(place) {
+                &mut blocks[at as usize]
+            } else {
+                &mut *elder
+            };
             let loglik = if !block.framed {
                 Unframed { row, feed, plant, work }.advance(block, table)
             } else if let Some(entry) = frame.entry(dims, block.age(round.index)) {
@@ -98,7 +103,16 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
                 let mut channels = [V::of(0.0); SMALL];
                 let innovations = dims.channel_buffer(&mut channels, &mut work.filter.per_channel);
                 copy(innovations, &frame.innovations);
-                let loglik = correct(dims, (entry, #[inline(always)] |&lanes| lanes), innovations, offsets);
+                let loglik = correct(
+                    dims,
+                    (
+                        entry,
+                        #[inline(always)]
+                        |&lanes| lanes,
+                    ),
+                    innovations,
+                    offsets,
+                );
                 copy(&mut block.x[..dims.n], offsets);
                 loglik
             } else {

@@ -77,7 +77,14 @@ fn lineage<'a, V: Lanes, S: Shape>(
 }
 
 impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
-    pub fn new(shape: S, lifetime: Lifetime, blocks: W, ages: A, framed_ages: usize, draft: Draft<V::Wide>) -> Self {
+    pub fn new(
+        shape: S,
+        lifetime: Lifetime,
+        blocks: W,
+        ages: A,
+        framed_ages: usize,
+        draft: Draft<V::Wide>,
+    ) -> Self {
         let mut order = list(blocks, 0);
         order.iter_mut().zip(0..).for_each(|(slot, place)| *slot = place);
         Self {
@@ -121,11 +128,7 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
         work: &mut Scratch<V, S>,
     ) {
         self.prepare_entry(plant, reference, work);
-        self.table.build(
-            &reference.track.settling,
-            lineage(plant, reference, &self.entry),
-            work,
-        );
+        self.table.build(&reference.track.settling, lineage(plant, reference, &self.entry), work);
     }
 
     fn prepare_entry(
@@ -221,7 +224,8 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
         for place in 0..order.len() {
             let at = order[place];
             order.swap(live.min(place), place);
-            live += usize::from(self.blocks.get(at as usize).is_some_and(|block| block.alive() != 0));
+            live +=
+                usize::from(self.blocks.get(at as usize).is_some_and(|block| block.alive() != 0));
         }
         self.live = live;
     }
@@ -250,7 +254,12 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
     /// Starts the hypothesis of row `index`, and returns its block and lane, for its state to go in.
     /// `tabled` and `framed` are for a new block, if it takes one.
     #[inline(always)]
-    fn bear(&mut self, index: u64, tabled: bool, framed: bool) -> Option<(&mut Block<V, S>, usize)> {
+    fn bear(
+        &mut self,
+        index: u64,
+        tabled: bool,
+        framed: bool,
+    ) -> Option<(&mut Block<V, S>, usize)> {
         if self.newest().is_none_or(|block| block.age(index) >= V::COUNT as u64) {
             // A frame frees blocks only here, since the CPU cannot foresee when one falls empty.
             if framed {

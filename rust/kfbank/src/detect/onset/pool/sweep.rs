@@ -53,7 +53,8 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
     /// Copies the live hypotheses to the draft, and adds those to be born, given the reference's trace.
     #[inline(always)]
     pub fn begin_draft(&mut self, dims: Dims, Span { start, rows }: Span, reference: &[V::Wide]) {
-        let (Draft { trace, blocks, first_onsets, elder, elder_onset, .. }, n) = (&mut self.draft, dims.n);
+        let (Draft { trace, blocks, first_onsets, elder, elder_onset, .. }, n) =
+            (&mut self.draft, dims.n);
         let (lanes, mut count) = (V::Wide::COUNT as u64, 0);
         for block in self.order.iter().take(self.live).map(|&at| &self.blocks[at as usize]) {
             for lane in (0..V::COUNT).filter(|&lane| block.odds.lane(lane) > V::Real::of(DEAD)) {
@@ -62,7 +63,8 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
                     (first_onsets[count], blocks[count * (n + 1)]) = (onset, V::Wide::of(DEAD));
                     count += 1;
                 }
-                let (copied, to) = (row_mut(blocks, count - 1, n + 1), (onset - first_onsets[count - 1]) as usize);
+                let (copied, to) =
+                    (row_mut(blocks, count - 1, n + 1), (onset - first_onsets[count - 1]) as usize);
                 copied[0].set_lane(to, block.odds.lane(lane));
                 (0..n).for_each(|i| copied[1 + i].set_lane(to, block.x[i].lane(lane)));
             }
@@ -72,18 +74,21 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
 
         let vectors = Lifted::<V>::vectors(dims);
         for born in (0..rows.div_ceil(V::Wide::COUNT)).map(|block| block * V::Wide::COUNT) {
-            let (block, span) = (row_mut(blocks, count, n + 1), born * vectors..(born + V::Wide::COUNT) * vectors);
+            let (block, span) =
+                (row_mut(blocks, count, n + 1), born * vectors..(born + V::Wide::COUNT) * vectors);
             let (reference, base) = (&reference[span.clone()], &trace[span]);
             block[0] = V::Wide::splat(self.log_prior);
             for lane in 0..V::Wide::COUNT {
                 for vector in 0..n.div_ceil(V::Wide::COUNT) {
-                    let offsets = reference[lane * vectors + vector] - base[lane * vectors + vector];
+                    let offsets =
+                        reference[lane * vectors + vector] - base[lane * vectors + vector];
                     for i in vector * V::Wide::COUNT..n.min((vector + 1) * V::Wide::COUNT) {
                         block[1 + i].set_lane(lane, offsets.lane(i));
                     }
                 }
             }
-            (rows - born..V::Wide::COUNT).for_each(|lane| block[0].set_lane(lane, V::Real::of(DEAD)));
+            (rows - born..V::Wide::COUNT)
+                .for_each(|lane| block[0].set_lane(lane, V::Real::of(DEAD)));
             first_onsets[count] = start + born as u64;
             count += 1;
         }
@@ -92,11 +97,21 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
 
     /// Takes the draft's blocks through the stretch, or to the end of the window.
     #[inline(always)]
-    pub fn sweep_window(&mut self, dims: Dims, span: Span, lower: V::Real, parts: &mut Parts<V::Wide>) {
-        let (Draft { blocks, first_onsets, count, .. }, window) = (&mut self.draft, self.lifetime.window);
+    pub fn sweep_window(
+        &mut self,
+        dims: Dims,
+        span: Span,
+        lower: V::Real,
+        parts: &mut Parts<V::Wide>,
+    ) {
+        let (Draft { blocks, first_onsets, count, .. }, window) =
+            (&mut self.draft, self.lifetime.window);
         // A block sets out at the age at which its last lane takes the first row.
-        let first_age = |block: usize| span.start.saturating_sub(first_onsets[block] + V::Wide::COUNT as u64 - 1);
-        let (limits, mut waiting, mut live, mut age) = ((span.rows, V::Wide::splat(lower)), *count, 0, 0);
+        let first_age = |block: usize| {
+            span.start.saturating_sub(first_onsets[block] + V::Wide::COUNT as u64 - 1)
+        };
+        let (limits, mut waiting, mut live, mut age) =
+            ((span.rows, V::Wide::splat(lower)), *count, 0, 0);
         while waiting > 0 || live > 0 {
             age = if live == 0 { age.max(first_age(waiting - 1)) } else { age };
             let entry = self.frame.entry(dims, age);
@@ -104,7 +119,8 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
                 waiting -= 1;
                 let place = |age: u64| first_onsets[waiting] + age + MARGIN as u64 - span.start;
                 let end = place(window).min((MARGIN + span.rows) as u64) as u16;
-                let (start, place) = ((waiting * (dims.n + 1)) as u32, place(first_age(waiting)) as u16);
+                let (start, place) =
+                    ((waiting * (dims.n + 1)) as u32, place(first_age(waiting)) as u16);
                 parts.cursors[live] = Cursor { start, place, end };
                 live += usize::from(place < end);
             }
@@ -119,8 +135,16 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
 
     /// Takes the draft's elder through the stretch, once the window has been.
     #[inline(always)]
-    pub fn sweep_elder(&mut self, dims: Dims, span: Span, lower: V::Real, parts: &mut Parts<V::Wide>, work: &mut Workspace<V, S>) {
-        let (Draft { blocks, first_onsets, count, elder, elder_onset, .. }, n) = (&mut self.draft, dims.n);
+    pub fn sweep_elder(
+        &mut self,
+        dims: Dims,
+        span: Span,
+        lower: V::Real,
+        parts: &mut Parts<V::Wide>,
+        work: &mut Workspace<V, S>,
+    ) {
+        let (Draft { blocks, first_onsets, count, elder, elder_onset, .. }, n) =
+            (&mut self.draft, dims.n);
         let (mut registers, mut channels) = ([V::of(0.0); SMALL], [V::of(0.0); SMALL]);
         let offsets = dims.state_buffer(&mut registers, &mut work.first);
         let measured = dims.channel_buffer(&mut channels, &mut work.per_channel);
@@ -148,7 +172,16 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
                     for j in 0..dims.m {
                         measured[j] = V::splat(parts.innovations[j][place]);
                     }
-                    let loglik = correct(dims, (entry, #[inline(always)] |&lanes| lanes), measured, offsets);
+                    let loglik = correct(
+                        dims,
+                        (
+                            entry,
+                            #[inline(always)]
+                            |&lanes| lanes,
+                        ),
+                        measured,
+                        offsets,
+                    );
                     loglik.lane(0) - parts.reference_loglik[place]
                 } else {
                     parts.base_ratio[place]
@@ -169,7 +202,8 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
         let (n, index, lanes) = (dims.n, start + rows as u64, V::COUNT as u64);
         let phase = self.newest().map_or(start, |block| block.first_onset) % lanes;
         let (earliest, count) = (index.saturating_sub(self.lifetime.window), self.draft.count);
-        let gone = self.draft.first_onsets[..count].partition_point(|first| first + V::Wide::COUNT as u64 <= earliest);
+        let gone = self.draft.first_onsets[..count]
+            .partition_point(|first| first + V::Wide::COUNT as u64 <= earliest);
         self.live = 0;
         for place in gone..count {
             let (first, at) = (self.draft.first_onsets[place], place * (n + 1));
