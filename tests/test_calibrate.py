@@ -125,7 +125,7 @@ def test_inputs_set_the_size_of_a_fault_in_their_gain():
     assert cusum_interval(threshold, 2) == pytest.approx(200, rel=0.05)
     with (
         pytest.warns(UserWarning, match="comes from the bound"),
-        pytest.warns(UserWarning, match="give typical ones as u"),
+        pytest.warns(UserWarning, match="with typical ones as u"),
     ):
         kf.calibrate(bank, 200, effort=0.1)
 

@@ -11,7 +11,7 @@ from scipy.stats import chi2
 
 NOISE = kf.Model(A=0, C=0, Q=1, R=1)
 CHART = kf.OnsetBank(NOISE, {"up": NOISE.replace(output_offset=1)})
-pytestmark = pytest.mark.filterwarnings("ignore:healthy has")
+pytestmark = pytest.mark.filterwarnings("ignore:the healthy log has")
 
 
 def noise(seed, *shape):

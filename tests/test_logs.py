@@ -18,6 +18,8 @@ from kfbank_rs.io._log import read_log
 from kfbank_rs.io._timeline import Timeline
 from numpy.testing import assert_array_equal
 
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
 CLEAN = "t,y,u\n1,1.5,0\n2,,1\n3,-2e3,0\n"
 
 
@@ -58,6 +60,7 @@ SAVED = {
     "Excel's hint": "sep=;\n" + CLEAN.replace(",", ";"),
     "comments": "# a\n" + CLEAN.replace("\n", '\n# 2" pipe, cold, wet\n#end\n'),
     "units": CLEAN.replace("u\n", "u\ns,10^8 m³,\n"),
+    "units in brackets": CLEAN.replace("u\n", "u\n[Uhr],(Stück),-\n"),
     "rule": CLEAN.replace("u\n", "u\n---,---,---\n"),
     "rows end in a separator": CLEAN.replace("\n", ",\n").replace("u,", "u"),
     "header ends in a separator": CLEAN.replace("u", "u,"),
@@ -139,6 +142,39 @@ def test_letter_case_counts_where_it_tells_columns_apart(read):
 
 def test_without_a_time_an_empty_row_is_a_gap(read):
     assert_array_equal(read("y,z\n1,1\n,\n3,3\n", (), None)[0], [1, np.nan, 3])
+
+
+@pytest.mark.parametrize(
+    "units",
+    ["m,s", "°C,%", "m³/h,kPa", "deg C,1/min", "m s^-2,N·m", "-,µS/cm", "[Stück],(rel. h)", "V,"],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_units_need_no_time_column(read, units, encoding):
+    y, u, _ = read(f"y,u\n{units}\n1,2\n3,4\n".encode(encoding), time=None)
+    assert (y.tolist(), u.tolist()) == ([1, 3], [2, 4])
+
+
+@pytest.mark.parametrize(
+    "row",
+    ["ERR,ERR,", "m,Error 12,", "[BAD],[BAD],", "#ERR,x,", "NO_DATA,m,", "x,x,0.0", "?,?,8:00"],
+)
+def test_a_broken_first_row_is_refused_like_any_other(read, row):
+    with pytest.raises(InputError, match=r"line 2, column 'y': .* is not a number"):
+        read(f"y,u,other\n{row}\n1,2,3\n", time=None)
+
+
+def test_a_first_row_is_broken_even_if_its_time_is(read):
+    with pytest.raises(InputError, match="line 2, column 'y': 'ERR' is not a number"):
+        read("t,y,u\nERR,ERR,ERR\n1,2,3\n")
+
+
+@pytest.mark.parametrize(
+    "line", ["Stück,Faß", "???,???", "***,***", "E01,E01", "n.a.,n.a.", "Position error,m", "Start"]
+)
+def test_words_that_may_be_units_or_a_row_give_a_warning(read, line):
+    with pytest.warns(UserWarning, match=re.escape(f"line 2: {line!r} holds no numbers")):
+        y, _, _ = read(f"y,u\n{line}\n1,2\n3,4\n", time=None)
+    assert y.tolist() == [1, 3]
 
 
 def test_a_blank_line_among_single_values_is_ambiguous(read):

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from kfbank_rs.errors import InputError
 from kfbank_rs.io._csv import read_cells
 from kfbank_rs.io._dates import Dates
+from kfbank_rs.io._dialect import Dialect
 from kfbank_rs.io._log import read_log
 from kfbank_rs.io._numbers import Numbers
 from kfbank_rs.io._source import Source
@@ -42,7 +43,7 @@ def test_any_bytes_give_rows_or_an_input_error(path, start, rest, timed, block_s
     path.write_bytes(start + rest)
     timeline = Timeline("t", io.BytesIO()) if timed else None
     with suppress(InputError):
-        for batch in read_log(path, ["y"], (), timeline, block_size):
+        for batch in read_log(path, ["y"], (), timeline, block_size, warn=lambda _: None):
             assert len(batch.y) == len(batch.lines)
             assert not np.isinf(batch.y).any()
             assert not timeline or timeline.at(0) != ""
@@ -58,7 +59,7 @@ def test_cells_survive_the_standard_csv_writer(path, rows, separator, block_size
     rows, file = [("1", "1"), *rows], io.StringIO()
     csv.writer(file, delimiter=separator).writerows([("x", "y"), *rows])
     source = Source(io.BytesIO(file.getvalue().encode()), None)
-    batches = read_cells(path, source, ["x", "y"], block_size, Numbers(None))
+    batches = read_cells(path, source, ["x", "y"], block_size, Numbers(Dialect()), pytest.fail)
     found = [row for cells in batches for row in zip(*map(cells.text, "xy"), strict=True)]
     assert found == [(a.strip(), b.strip()) for a, b in rows]
 
@@ -91,5 +92,7 @@ def test_a_number_is_never_misread(path, thousandths, marks, block_size):
     st.sampled_from(["%H:%M:%S.%f", "%I:%M:%S,%f %p", "%H:%M:%S.%f+00:00"]),
 )
 def test_dates_agree_with_the_standard_library(moment, date, clock):
-    (found,) = Dates("mdy").read(pl.Series([moment.strftime(date + clock)]), str)
+    (found,) = Dates(Dialect(date_order="mdy")).read(
+        pl.Series([moment.strftime(date + clock)]), str
+    )
     assert found == (moment - datetime(1970, 1, 1)) // datetime.resolution

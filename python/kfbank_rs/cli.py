@@ -160,7 +160,15 @@ def _detect_one(
 @click.option("--outputs", required=True, metavar="A,B,...", help="The measured columns.")
 @click.option("--inputs", default="", metavar="A,B,...", help="The columns that drive the plant.")
 @click.option("--time", metavar="NAME", help="The column of times.")
+@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if in doubt.")
+@click.option(
+    "--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="The dates' order, if in doubt."
+)
+@click.option("--encoding", metavar="NAME", help="The log's code page, such as cp1252.")
 @click.option("--dt", type=float, help="The seconds between rows.")
+@click.option(
+    "--order", type=int, metavar="ROWS", help="The most past rows that the model may use."
+)
 @click.option(
     "--false-alarm-interval",
     "interval",
@@ -175,14 +183,20 @@ def fit(
     outputs: str,
     inputs: str,
     time: str | None,
+    decimal: str | None,
+    date_order: str | None,
+    encoding: str | None,
     dt: float | None,
+    order: int | None,
     interval: str,
 ) -> None:
     """Learn a plant from a healthy LOG, and write a monitor for it."""
     with _clean_exit():
+        from .io._dialect import FlagDialect
         from .io._fit import fit_monitor
 
-        found = fit_monitor(log, out, outputs, inputs, time, interval, dt)
+        dialect = FlagDialect(decimal, date_order, encoding)
+        found = fit_monitor(log, out, outputs, inputs, time, dialect, interval, dt, order)
         for line in [*repr(found).splitlines(), "", f"Wrote {out}."]:
             _say(line)
 

@@ -5,14 +5,14 @@ import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any, TypeVar, cast
+from typing import Any, Literal, TypeVar, cast
 
 import numpy as np
 
 from ._copies import Copies
 from ._lanes import LaneResults, lane_slices, run_lanes
+from ._log_streams import log_reader, read_and_run
 from ._settings import flag
-from ._streams import run_streams
 from ._workers import map_units, thread_count
 from .detectors import KalmanFilter
 from .detectors._base import Recursion
@@ -73,6 +73,10 @@ def run_many(
     u: object = None,
     *,
     keep: Iterable[str] | None = None,
+    time: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    encoding: str | None = None,
     workers: int | None = None,
     executor: Executor | None = None,
     progress: bool = True,
@@ -87,6 +91,11 @@ def run_many(
             lengths. A stream is whatever `run` takes, or the path of a log for a worker to read.
         u: The inputs, laid out as `y` is. A frame or a log can hold its own.
         keep: The optional per-row outputs to store, as for `run`.
+        time: The logs' column of times, which is then checked for order and for skips.
+        decimal: The logs' decimal mark. Like the next two, it is needed only where a log leaves
+            doubt, and means what it does in a monitor file's `[data]`.
+        date_order: The order of day, month and year in their dates.
+        encoding: Their code page, such as `"cp1252"`.
         workers: The number of threads. By default, one for each core.
         executor: Processes or a cluster to use in place of threads. It is left open.
         progress: Whether to show a progress bar when standard error is a terminal.
@@ -100,6 +109,9 @@ def run_many(
     label = "Streams" if flag("progress", progress) else None
     names = _names("y", y)
     _check_layout(detector, names, y, u)
+    reader = log_reader(
+        detector.model, y, time, decimal=decimal, date_order=date_order, encoding=encoding
+    )
     if isinstance(keep, Iterable) and not isinstance(keep, str):
         keep = tuple(keep)
     copies = Copies(type(detector), detector._arguments)
@@ -122,8 +134,11 @@ def run_many(
         units = _UNITS_PER_THREAD * threads if executor is None else _UNITS_PER_EXECUTOR
         size = max(-(-len(streams) // units), 1)
         batches = [streams[start : start + size] for start in range(0, len(streams), size)]
-        done = map_units(partial(run_streams, copies, keep), batches, threads, executor, label)
-        outcomes = [outcome for batch in done for outcome in batch]
+        share = partial(read_and_run, copies, keep, reader)
+        done = map_units(share, batches, threads, executor, label)
+        outcomes = [outcome for batch, _ in done for outcome in batch]
+        for doubt in (doubt for _, doubts in done for doubt in doubts):
+            warnings.warn(doubt, stacklevel=2)
         singles = dict(enumerate(outcomes)).items()
 
     errors = {

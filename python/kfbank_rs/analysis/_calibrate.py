@@ -122,7 +122,7 @@ def _for_bank(
     for name, fault in bank._arguments["faults"].items():
         if u is None and any((getattr(fault, m) != getattr(bank.model, m)).any() for m in "BD"):
             message = f"fault {name!r} changes B or D, but the calibration's inputs are all zero"
-            warnings.warn(f"{message}; give typical ones as u", stacklevel=3)
+            warnings.warn(f"{message}; call calibrate with typical ones as u", stacklevel=3)
             break
     try:
         return _simulated(Probe(bank, math.inf, u, rng), interval, effort, is_bank=True)
@@ -222,6 +222,6 @@ def _simulated(
         needed = math.ceil(effort * LEAST_PARTICLES / 2 / particles)
         raise InputError(
             f"this detector is too slow to calibrate to {interval:g} rows, as its peaks last about "
-            f"{lasting} rows; shorten its window, or allow more work with effort={needed}"
+            f"{lasting} rows; shorten its window, or call calibrate with effort={needed}"
         )
     return "splitting", split(probe, interval, lasting, max(particles, LEAST_PARTICLES))

@@ -32,8 +32,8 @@ def healthy_threshold(
     rows = len(statistic)
     if len(peaks) < _LEAST_PEAKS:
         raise InputError(
-            f"healthy is too short to calibrate on: in its {rows} measured rows the statistic "
-            f"rises and falls {len(peaks)} time(s), and at least {_LEAST_PEAKS} are needed"
+            f"the healthy log is too short to calibrate on: in its {rows} measured rows the "
+            f"statistic rises and falls {len(peaks)} time(s), and {_LEAST_PEAKS} are needed"
         )
     # That statistic is in standard deviations, so its square has the exponential tail.
     power = 2 if isinstance(detector, DetectionFilter) else 1
@@ -43,8 +43,8 @@ def healthy_threshold(
     threshold, low, high = (level if power == 1 else math.sqrt(max(level, 0)) for level in levels)
     if rows < 3 * interval:
         warnings.warn(
-            f"healthy has {rows} measured rows, too few to support a false-alarm interval of "
-            f"{interval:g}, which takes {3 * interval:g}. The threshold {threshold:.4g} "
+            f"the healthy log has {rows} measured rows, too few to support a false-alarm interval "
+            f"of {interval:g}, which takes {3 * interval:g}. The threshold {threshold:.4g} "
             "extrapolates the log's peaks, and allows for nothing that the log does not show",
             UserWarning,
             stacklevel=3,

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from .._names import suggest
 from ..errors import InputError
+from ._dialect import Dialect
 from ._text import UNDECODED
 
 MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none")
-ENCODING_HINT = 'save the log as UTF-8, or name its code page in [data], as in encoding = "cp1252"'
 
 _CODE_PAGES = (*(f"cp{page}" for page in range(1250, 1259)), "cp874", "cp932", "cp936", "cp949")
 
@@ -75,7 +75,9 @@ def matches(header: Sequence[str], wanted: Sequence[str]) -> dict[str, list[int]
     }
 
 
-def positions(where: str, header: Sequence[str], wanted: Sequence[str]) -> dict[str, int]:
+def positions(
+    where: str, header: Sequence[str], wanted: Sequence[str], dialect: Dialect
+) -> dict[str, int]:
     """Return the one place of each wanted name."""
     places = matches(header, wanted)
     for name, found in places.items():
@@ -86,7 +88,10 @@ def positions(where: str, header: Sequence[str], wanted: Sequence[str]) -> dict[
         if not found:
             labels = [readable(label).strip()[:80] for label in header]
             garbled = not name.isascii() and any(UNDECODED in label for label in labels)
-            hint = f"the header is not UTF-8; {ENCODING_HINT}" if garbled else suggest(name, labels)
+            undecoded = (
+                f"the header is not {dialect.encoding or 'UTF-8'}; {dialect.encoding_advice}"
+            )
+            hint = undecoded if garbled else suggest(name, labels)
             raise InputError(f"{where}: there is no column {name!r}; {hint}")
     return {name: found[0] for name, found in places.items()}
 

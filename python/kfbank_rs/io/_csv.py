@@ -5,7 +5,7 @@ so each block's layout is checked here first, with array operations on its bytes
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -32,16 +32,21 @@ _Indices: TypeAlias = NDArray[np.intp]
 
 
 def read_cells(
-    path: Path, source: Source, names: Sequence[str], block_size: int, numbers: Numbers
+    path: Path,
+    source: Source,
+    names: Sequence[str],
+    block_size: int,
+    numbers: Numbers,
+    warn: Callable[[str], None],
 ) -> Iterator[Cells]:
     """Yield the named columns, about `block_size` bytes at a time.
 
     What `numbers` has learnt from earlier blocks lets later ones be parsed straight to numbers.
     """
     text = _Lines(source, block_size)
-    header, line, first_rows = find_header(path, text.line, names, numbers.mark)
+    header, line, first_rows = find_header(path, text.line, names, numbers.dialect, warn)
     text.put_back(first_rows)
-    places = positions(str(path), header.labels, names)
+    places = positions(str(path), header.labels, names, numbers.dialect)
     separator, width = header.separator, header.width
     blank: int | None = None
 

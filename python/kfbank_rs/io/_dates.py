@@ -7,6 +7,7 @@ import polars as pl
 
 from .._arrays import Array
 from ..errors import InputError
+from ._dialect import Dialect
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {
@@ -38,10 +39,11 @@ def read_clock(text: pl.Series) -> Array:
 
 
 class Dates:
-    """Reads one log's dates. Their `order` is declared, or else the first that the log shows."""
+    """Reads one log's dates. Their order is declared, or else the first that the log shows."""
 
-    def __init__(self, order: str | None) -> None:
-        self._order = order
+    def __init__(self, dialect: Dialect) -> None:
+        self._dialect = dialect
+        self._order = dialect.date_order
 
     def read(self, text: pl.Series, place: Callable[[int], str]) -> Array:
         """Return the time since 1970, with NaN for what is no date."""
@@ -118,7 +120,7 @@ class Dates:
             row = unsure["index"][0]
             raise InputError(
                 f"{place(row)}: the order of day, month and year in {text[row]!r} is unclear; give "
-                'it in [data], with date_order = "dmy", "mdy" or "ymd"'
+                f"it with {self._dialect.setting('date_order', 'dmy', 'mdy', 'ymd')}"
             )
 
 

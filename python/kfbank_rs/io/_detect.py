@@ -137,11 +137,14 @@ def _scan(
     model = detector.model
     outputs = model.outputs or ()
     rows, alarms = 0, []
+    warnings: list[str] = []
     unseen = np.ones(model.n_outputs, dtype=bool)
     with tempfile.SpooledTemporaryFile(_TIMES_IN_MEMORY) as store:
         dt = model.dt if model.continuous else None
         timeline = Timeline(time, store, dt) if time else None
-        batches = read_log(log_path, outputs, model.inputs or (), timeline, block_size, dialect)
+        batches = read_log(
+            log_path, outputs, model.inputs or (), timeline, block_size, dialect, warnings.append
+        )
         bounded = _bounded(batches, detector)
         if page := followers.page:
             bounded = (part for whole in bounded for part in whole.pieces(page.most_rows))
@@ -160,7 +163,7 @@ def _scan(
                 followers.advance(rows, batch.fraction)
     if followers.checkpoint:
         followers.checkpoint.finish(detector)
-    warnings = [
+    warnings += [
         f"{log_path}: column {outputs[channel]!r} has no values, so it can show no fault"
         for channel in np.flatnonzero(unseen)
     ]

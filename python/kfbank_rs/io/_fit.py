@@ -1,13 +1,15 @@
 """From a healthy log to a monitor file."""
 
 import csv
-import io
 import json
 import warnings
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 
+from .._arrays import Array
 from .._fitted import ModelReport
 from .._settings import number
 from ..analysis import calibrate, fit
@@ -15,10 +17,10 @@ from ..detectors import InnovationTest
 from ..errors import InputError
 from ..model import _AXES, Model
 from ._atomic import check_target, write_atomically
+from ._dialect import Dialect
 from ._duration import as_row_count
-from ._log import read_log
 from ._monitor import _FORMAT
-from ._timeline import Timeline
+from ._whole import read_whole
 
 _MOST_NUMBERS = 1 << 23
 
@@ -29,8 +31,10 @@ def fit_monitor(
     output_list: str,
     input_list: str,
     time: str | None,
+    dialect: Dialect,
     interval_text: str,
     dt: float | None,
+    order: int | None,
 ) -> ModelReport | None:
     """Write an innovation test of the model fitted to `log`, and return the model's report."""
     check_target("--out", out, [log])
@@ -42,22 +46,20 @@ def fit_monitor(
     for name in names:
         if names.count(name) > 1:
             raise InputError(f"the column {name!r} is named twice")
-    timeline = Timeline(time, io.BytesIO()) if time else None
-    batches, room = [], _MOST_NUMBERS // len(names)
-    for batch in read_log(log, outputs, inputs, timeline):
-        batches.append(batch)
-        if sum(len(batch.y) for batch in batches) > room:
+
+    def check(rows: int) -> None:
+        if rows > (room := _MOST_NUMBERS // len(names)):
             raise InputError(
                 f"{log}: fit takes at most {room:,} rows of this width; give it a part"
             )
-    y = np.concatenate([batch.y for batch in batches])
-    u = np.concatenate([batch.u for batch in batches if batch.u is not None]) if inputs else None
-    if timeline and timeline.warning:
-        warnings.warn(timeline.warning, stacklevel=2)
-    model = fit(y, u).replace(outputs=outputs, inputs=inputs or None, dt=dt)
+
+    y, u = read_whole(log, outputs, inputs, time, dialect, warnings.warn, check)
+    # With their names, so that an error says which column it means.
+    model = fit(_frame(y, outputs), None if u is None else _frame(u, inputs), order=order)
+    model = model.replace(dt=dt)
     # Only this model, not one read back from the file, knows which rows it was fitted to.
     detector = calibrate(InnovationTest(model), interval, y, u)
-    data = {"time": time, "outputs": outputs, "inputs": inputs}
+    data = {"time": time, "outputs": outputs, "inputs": inputs, **asdict(dialect)}
     lines = [
         f"format = {_FORMAT}",
         "\n[data]",
@@ -71,6 +73,10 @@ def fit_monitor(
     ]
     write_atomically(out, "\n".join([*lines, ""]).encode())
     return model.report
+
+
+def _frame(values: Array, names: list[str]) -> pl.DataFrame:
+    return pl.DataFrame(values, schema=names, orient="row")
 
 
 def _names(text: str) -> list[str]:

@@ -11,7 +11,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..errors import InputError
-from ._cells import MISSING, matches, positions
+from ._cells import MISSING, matches, positions, readable
+from ._dialect import Dialect
+from ._units import are_units, is_broken_row
 
 MAX_ROW_LENGTH = 1 << 20
 MAX_PREAMBLE = 1000
@@ -47,7 +49,11 @@ class Header:
 
 
 def find_header(
-    path: Path, next_line: Callable[[], bytes], names: Sequence[str], decimal: str | None
+    path: Path,
+    next_line: Callable[[], bytes],
+    names: Sequence[str],
+    dialect: Dialect,
+    warn: Callable[[str], None],
 ) -> tuple[Header, int, bytes]:
     """Return the header, the count of lines above the rows, and what was read of the rows."""
     header: Header | None = None
@@ -58,7 +64,7 @@ def find_header(
         if not (raw := next_line()):
             break
         text = _decoded(f"{path}, line {number}", raw)
-        score, reading = _as_header(text, number, names, decimal)
+        score, reading = _as_header(text, number, names, dialect.decimal)
         # A title may hold all the names too, so a later line that does takes its place.
         if score[0] == len(set(names)) and not (header and _is_row(text, header, names)):
             header, below = reading, []
@@ -74,8 +80,8 @@ def find_header(
                 break
     if not (header := header or (nearest[1] if nearest else None)):
         raise InputError(f"{path}: the file is empty; a log begins with its column names")
-    positions(f"{path}, line {header.line}", header.labels, names)
-    return _skip_units(header, below, names)
+    positions(f"{path}, line {header.line}", header.labels, names, dialect)
+    return _skip_units(path, header, below, names, warn)
 
 
 def _decoded(where: str, raw: bytes) -> str:
@@ -126,7 +132,11 @@ def _is_row(text: str, header: Header, names: Sequence[str]) -> bool:
 
 
 def _skip_units(
-    header: Header, below: list[tuple[int, bytes]], names: Sequence[str]
+    path: Path,
+    header: Header,
+    below: list[tuple[int, bytes]],
+    names: Sequence[str],
+    warn: Callable[[str], None],
 ) -> tuple[Header, int, bytes]:
     """Pass over what lies between the header and the first row. The rest is for the row parser."""
     places = [found[0] for found in matches(header.labels, names).values()]
@@ -142,8 +152,14 @@ def _skip_units(
             if text.strip() and not ("--" in text or "==" in text or "-" in words):
                 break
         elif not header.is_comment(text):
-            if units == _MOST_UNIT_ROWS or _is_gap(words):
+            if units == _MOST_UNIT_ROWS or _is_gap(words) or is_broken_row(words, cells):
                 break
+            if not are_units(words):
+                warn(
+                    f"{path}, line {number}: {readable(text.strip())[:60]!r} holds no numbers, and "
+                    "is skipped as a row of units. If it is a row of the log, write NA for its "
+                    "missing values"
+                )
             units += 1
         above = number
     rest = [raw for number, raw in below if number > above]

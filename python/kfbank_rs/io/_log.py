@@ -1,6 +1,7 @@
 """Logs, read as batches of numbers so that memory does not grow with their length."""
 
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -51,17 +52,19 @@ def read_log(
     timeline: Timeline | None = None,
     block_size: int = BLOCK_SIZE,
     dialect: Dialect | None = None,
+    warn: Callable[[str], None] = warnings.warn,
 ) -> Iterator[Batch]:
     """Yield a log's rows, having added their times to `timeline`.
 
     The path "-" is standard input. From a pipe, rows are yielded as soon as they are whole.
+    `warn` hears of a line that was passed over, though it may have been a row.
 
     Raises:
         InputError: The log is broken, ambiguous or has no rows.
     """
     names = [*outputs, *inputs, *([timeline.column] if timeline else [])]
     dialect = dialect or Dialect()
-    numbers, dates = Numbers(dialect.decimal), Dates(dialect.date_order)
+    numbers, dates = Numbers(dialect), Dates(dialect)
 
     def parse(cells: Cells) -> Batch:
         numbers.learn(cells, names)
@@ -71,7 +74,7 @@ def read_log(
         return Batch(y, np.column_stack(u) if u else None, dt, cells.lines, cells.fraction)
 
     empty = True
-    for cells in _read_cells(path, names, block_size, dialect.encoding, numbers):
+    for cells in _read_cells(path, names, block_size, numbers, warn):
         # Spreadsheets save rows of bare separators. Only a time can tell them from real gaps.
         if timeline:
             cells = _without_empty_rows(cells, timeline.column)
@@ -89,16 +92,16 @@ def _halves(cells: Cells) -> list[Cells]:
 
 
 def _read_cells(
-    path: Path, names: Sequence[str], block_size: int, encoding: str | None, numbers: Numbers
+    path: Path, names: Sequence[str], block_size: int, numbers: Numbers, warn: Callable[[str], None]
 ) -> Iterator[Cells]:
-    with open_source(path, encoding) as source:
+    with open_source(path, numbers.dialect.encoding) as source:
         # A header may begin with the same four letters, but no control character follows them.
         if source.start != _parquet.MAGIC or source.next_byte() not in (b"\x15", b""):
-            yield from _csv.read_cells(path, source, names, block_size, numbers)
+            yield from _csv.read_cells(path, source, names, block_size, numbers, warn)
         elif source.size is None or str(path) == "-":
             raise InputError(f"{path}: Parquet cannot be read from a pipe; give the file's path")
         else:
-            yield from _parquet.read_cells(path, names, block_size)
+            yield from _parquet.read_cells(path, names, block_size, numbers.dialect)
 
 
 def _without_empty_rows(cells: Cells, time: str) -> Cells:

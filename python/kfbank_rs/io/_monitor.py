@@ -28,7 +28,7 @@ from ..detectors import (
 )
 from ..errors import InputError
 from ..model import Model
-from ._dialect import Dialect
+from ._dialect import Dialect, check_time_column
 from ._duration import as_row_count
 from ._text import UNDECODED, open_text
 
@@ -170,11 +170,8 @@ def _data(table: _Table) -> tuple[str | None, dict[str, tuple[str, ...]], Dialec
     with _within("[data]"):
         _check_keys(table, _DATA_KEYS)
         time = table.get("time")
-        if time is not None and not (isinstance(time, str) and time.strip()):
-            raise InputError(f"time must be the name of one column, not {time!r}")
         columns = {key: as_names(key, table[key]) for key in table if key in ("outputs", "inputs")}
-        if time in columns.get("outputs", ()):
-            raise InputError(f"{time!r} is named in both time and outputs")
+        check_time_column(time, columns.get("outputs", ()))
         _check_decoded([time or "", *(name for names in columns.values() for name in names)])
         return time, columns, Dialect(**{key: table.get(key) for key in _DIALECT_KEYS})
 

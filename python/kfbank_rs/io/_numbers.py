@@ -8,6 +8,7 @@ import polars as pl
 from .._arrays import Array
 from ..errors import InputError
 from ._cells import MISSING, Cells
+from ._dialect import Dialect
 
 _OTHER = {".": ",", ",": "."}
 _SIGN, _EXPONENT = "^[-+−]?", r"([eEdD][-+−]?[0-9]+)?$"
@@ -21,10 +22,11 @@ def _whole(spacers: str) -> str:
 
 
 class Numbers:
-    """Reads one log's numbers. Its decimal mark is `declared`, or else the first that it shows."""
+    """Reads one log's numbers. Its decimal mark is declared, or else the first that it shows."""
 
-    def __init__(self, declared: str | None) -> None:
-        self._declared = self.mark = declared
+    def __init__(self, dialect: Dialect) -> None:
+        self.dialect = dialect
+        self._declared = self.mark = dialect.decimal
         self.quick: set[str] = set()
         """The columns that are known to hold numbers."""
 
@@ -106,10 +108,11 @@ class Numbers:
         if text.str.contains(_EITHER)[0]:
             return (
                 f"{cell!r} may have a decimal mark or a thousands separator; name the log's "
-                'decimal mark in [data], with decimal = "," or decimal = "."'
+                f"decimal mark with {self.dialect.setting('decimal', ',', '.')}"
             )
-        if self.mark and np.isfinite(Numbers(_OTHER[self.mark]).read(text)[0]):
-            source = "[data] says" if self._declared else "other cells show"
+        if self.mark and np.isfinite(Numbers(Dialect(_OTHER[self.mark])).read(text)[0]):
+            declared = f"{self.dialect.setting('decimal', self.mark)} says"
+            source = declared if self._declared else "other cells show"
             return (
                 f"{cell!r} is not a number, since {source} that the decimal mark is {self.mark!r}"
             )

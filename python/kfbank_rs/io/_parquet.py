@@ -8,17 +8,20 @@ import polars as pl
 
 from ..errors import InputError
 from ._cells import Cells, positions
+from ._dialect import Dialect
 
 MAGIC = b"PAR1"
 
 
-def read_cells(path: Path, names: Sequence[str], block_size: int) -> Iterator[Cells]:
+def read_cells(
+    path: Path, names: Sequence[str], block_size: int, dialect: Dialect
+) -> Iterator[Cells]:
     """Yield the named columns. A batch is long, since each one unpacks its row groups anew."""
     step = max(block_size // len(names), 1)
     try:
         table = pl.scan_parquet(path.absolute(), glob=False, hive_partitioning=False)
         labels = table.collect_schema().names()
-        places = positions(str(path), labels, names)
+        places = positions(str(path), labels, names, dialect)
         total = table.select(pl.len()).collect().item()
         table = table.select(pl.nth(sorted(set(places.values()))))
         for start in range(0, total, step):

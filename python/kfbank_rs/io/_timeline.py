@@ -11,8 +11,9 @@ import polars as pl
 
 from .._arrays import Array
 from ..errors import InputError
-from ._cells import ENCODING_HINT, MISSING, Cells
+from ._cells import MISSING, Cells
 from ._dates import Dates, read_clock
+from ._dialect import Dialect
 from ._numbers import Numbers
 from ._text import UNDECODED
 
@@ -75,7 +76,7 @@ class Timeline:
         self._loaded = (-1, pl.Series(dtype=pl.String))
         self._scale: str | None = None
         self._last: Array = np.empty(0)
-        self._numbers = Numbers(None)
+        self._numbers = Numbers(Dialect())
         self._skips = _Skips(column)
         self._unchecked: str | None = None
 
@@ -171,7 +172,8 @@ class Timeline:
         if cell.lower() in MISSING:
             return "the time is missing"
         if UNDECODED in cell:
-            return f"{cell!r} is not UTF-8; {ENCODING_HINT}"
+            dialect = self._numbers.dialect
+            return f"{cell!r} is not {dialect.encoding or 'UTF-8'}; {dialect.encoding_advice}"
         if cell.lstrip("+-") == "inf":
             return "the time is not finite"
         doubt = self._numbers.doubt(cell) if self._scale in (None, _NUMBER) else None
