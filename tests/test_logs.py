@@ -121,6 +121,9 @@ def test_ways_to_save_a_log(read, form):
         (CLEAN + "2,1,0\n", "line 5, column 't': time runs backwards, to 2"),
         (CLEAN + "Total,1,0\n", "line 5, column 't': 'Total' is not a number"),
         ("t,y,u\n2024-03-02,1,1\n2024-03-01,1,1\n", "line 3, column 't': time runs backwards"),
+        ("t,y,u\n2023-02-28,1,1\n2023-02-29,1,1\n", "line 3, column 't': '2023-02-29' is not a"),
+        (CLEAN + "4,1\n5,1,0,0\n", "line 5: the row has 2 cell(s)"),
+        (CLEAN + "4,1,0,0\n5,1\n", "line 5: the row has 4 cell(s)"),
         ("t,y,u\nMärz,1,1\n".encode("cp1252"), "is not UTF-8"),
     ],
 )
@@ -190,6 +193,7 @@ def test_a_blank_line_among_single_values_is_ambiguous(read):
         ["2024-01-01", "2024-02-01", "2024-03-01"],
         ["2024-01-01 00:00", "2024-01-01T00:00:00.5", "2024-01-01T00:00:01Z"],
         ["2024-10-27T02:30+02:00", "2024-10-27 02:00:00+01:00", "2024-10-27T02:30:00+0100"],
+        ["2023-12-31T23:59:59.900Z", "2024-01-01T00:00:00.000Z", "2024-01-01T00:00:00.100Z"],
         ["2024-01", "2024-02", "2024-03"],
         ["11:59:59 AM", "12:00:00 PM", "12:00:01"],
     ],
@@ -289,6 +293,12 @@ def test_parquet(read, times, last):
     assert_array_equal(y, [1.5, np.nan, -2000])
     assert_array_equal(u, [0, 1, 0])
     assert (timeline.at(2), timeline.warning) == (last, None)
+
+
+def test_a_long_read_of_parquet_keeps_its_rows_numbers(read, monkeypatch):
+    monkeypatch.setattr("kfbank_rs.io._parquet._MOST_ROWS", 2)
+    with pytest.raises(InputError, match="row 4, column 't': the time 4 repeats"):
+        read(parquet(t=[1, 2, 3, 4, 4], y=[0] * 5), ())
 
 
 def test_parquet_errors_name_the_row(read):

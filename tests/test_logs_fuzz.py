@@ -3,7 +3,7 @@
 import csv
 import io
 from contextlib import suppress
-from datetime import datetime
+from datetime import UTC, datetime, timedelta, timezone
 
 import numpy as np
 import polars as pl
@@ -14,9 +14,11 @@ from kfbank_rs.errors import InputError
 from kfbank_rs.io._csv import read_cells
 from kfbank_rs.io._dates import Dates
 from kfbank_rs.io._dialect import Dialect
+from kfbank_rs.io._grid import Grid
 from kfbank_rs.io._log import read_log
 from kfbank_rs.io._numbers import Numbers
 from kfbank_rs.io._source import Source
+from kfbank_rs.io._stamps import read_dates, read_times_of_day
 from kfbank_rs.io._timeline import Timeline
 from numpy.testing import assert_array_equal
 
@@ -96,3 +98,39 @@ def test_dates_agree_with_the_standard_library(moment, date, clock):
         pl.Series([moment.strftime(date + clock)]), str
     )
     assert found == (moment - datetime(1970, 1, 1)) // datetime.resolution
+
+
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+MOMENTS = st.datetimes(datetime(1900, 1, 1), datetime(2200, 1, 1))
+
+
+@quick
+@given(st.lists(st.tuples(MOMENTS, st.integers(0, 14 * 60)), min_size=1), st.sampled_from([1, -1]))
+def test_the_short_cut_reads_iso_dates_of_any_length(moments, sign):
+    moments = [m.replace(tzinfo=timezone(timedelta(minutes=sign * east))) for m, east in moments]
+    text = pl.Series([moment.isoformat() for moment in moments])
+    expected = [(moment - EPOCH) // datetime.resolution for moment in moments]
+    assert read_dates(text, Grid.of(text), None).tolist() == expected
+    since_midnight = [(m - m.replace(hour=0, minute=0, second=0, microsecond=0)) for m in moments]
+    clocks = pl.Series([moment.time().isoformat() for moment in moments])
+    assert read_times_of_day(clocks, None).tolist() == [
+        span // datetime.resolution for span in since_midnight
+    ]
+
+
+@settings(quick, max_examples=300)
+@given(
+    st.sampled_from([("%Y-%m-%d %H:%M:%S", None), ("%d.%m.%Y %H:%M", "dmy"), ("%m/%d/%Y", "mdy")]),
+    st.sampled_from([datetime(2024, 2, 29, 23, 59, 59), datetime(2100, 10, 30, 10, 1)]),
+    st.integers(0, 18),
+    st.sampled_from("012346:/ é"),
+)
+def test_the_short_cut_takes_no_damaged_date(layout, moment, place, character):
+    (pattern, order), good = layout, moment.strftime(layout[0])
+    place %= len(good)
+    text = pl.Series([good, good[:place] + character + good[place + 1 :]])
+    if (found := read_dates(text, Grid.of(text), order)) is None:
+        assert text[1] != good
+    else:
+        moments = [datetime.strptime(cell, pattern).replace(tzinfo=UTC) for cell in text]
+        assert found.tolist() == [float((m - EPOCH) // datetime.resolution) for m in moments]

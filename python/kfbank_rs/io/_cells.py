@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from .._names import suggest
 from ..errors import InputError
 from ._dialect import Dialect
+from ._grid import Grid
 from ._text import UNDECODED
 
 MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none")
@@ -31,6 +32,7 @@ class Cells:
     separator: str | None
     """None in a file that has rows but no lines."""
     _texts: dict[str, pl.Series] = field(default_factory=dict, init=False)
+    _grids: dict[str, Grid | None] = field(default_factory=dict, init=False)
 
     def place(self, row: int, column: str) -> str:
         """Say where a cell is, to begin a message."""
@@ -47,6 +49,14 @@ class Cells:
                 text.str.strip_suffix(".0") if is_float else text.str.strip_chars()
             )
         return self._texts[column]
+
+    def grid(self, column: str) -> Grid | None:
+        """Return a column of text as a grid, if it is one and needs no trimming."""
+        if column not in self._grids:
+            cells = self.columns[column]
+            grid = Grid.of(cells) if cells.dtype == pl.String else None
+            self._grids[column] = grid if grid and grid[0] == grid[0].strip() else None
+        return self._grids[column]
 
     def only(self, rows: NDArray[np.bool_]) -> "Cells":
         """Return the marked rows."""

@@ -54,8 +54,7 @@ def read_cells(
         nonlocal line, blank
         if separator == " ":
             block = _single_spaced(block)
-        rows, lines, blanks = _rows(path, block, line + 1, separator, width)
-        ends = int(np.count_nonzero(np.frombuffer(block, dtype=np.uint8) == _NEWLINE))
+        rows, lines, blanks, ends = _rows(path, block, line + 1, separator, width)
         if width == 1 and blank is None and len(blanks):
             blank = int(blanks[0])
         if not len(lines):
@@ -157,8 +156,11 @@ def _single_spaced(block: bytes) -> bytes:
 
 def _rows(
     path: Path, block: bytes, first_line: int, separator: str, width: int
-) -> tuple[bytes, _Indices, _Indices]:
-    """Check a block. Return it without blank lines, its rows' line numbers, and the blanks'."""
+) -> tuple[bytes, _Indices, _Indices, int]:
+    """Check a block.
+
+    Return it without blank lines, its rows' line numbers, the blanks', and its count of lines.
+    """
     data = np.frombuffer(block, dtype=np.uint8)
     newlines, separators = (np.flatnonzero(data == byte) for byte in (_NEWLINE, ord(separator)))
     ends, lines = newlines, first_line + np.arange(len(newlines))
@@ -175,6 +177,11 @@ def _rows(
         line = lines[np.argmax(lengths > MAX_ROW_LENGTH)]
         raise InputError(f"{path}, line {line}: the row is longer than {MAX_ROW_LENGTH} bytes")
 
+    # Mostly each row has just its share of the separators, which is quick to see.
+    if width > 1 and len(separators) == (width - 1) * len(ends):
+        own = separators.reshape(len(ends), -1)
+        if (own[:, -1] < ends).all() and (own[1:, 0] > ends[:-1]).all():
+            return block, lines, lines[:0], len(newlines)
     cells = np.diff(np.searchsorted(separators, ends), prepend=0) + 1
     blank = cells == 1
     if blank.any():
@@ -189,7 +196,7 @@ def _rows(
             f"{path}, line {lines[row]}: the row has {cells[row]} cell(s), "
             f"but the header has {width}"
         )
-    return block, lines[~skipped], lines[blank]
+    return block, lines[~skipped], lines[blank], len(newlines)
 
 
 def _misplaced_quote(
@@ -217,7 +224,7 @@ def _split(
         separator=separator,
         columns=[f"c{i}" for i in sorted(wanted)],
         infer_schema=False,
-        encoding="utf8-lossy",
+        encoding="utf8" if rows.isascii() else "utf8-lossy",
     )
     if numeric and (mark == "." or (mark == "," != separator and b"." not in rows)):
         with suppress(pl.exceptions.ComputeError):

@@ -8,6 +8,8 @@ import polars as pl
 from .._arrays import Array
 from ..errors import InputError
 from ._dialect import Dialect
+from ._grid import Grid
+from ._stamps import read_dates, read_times_of_day
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {
@@ -32,8 +34,10 @@ _PLAIN = re.compile(
 )
 
 
-def read_clock(text: pl.Series) -> Array:
+def read_clock(text: pl.Series, grid: Grid | None = None) -> Array:
     """Read times of day, or hours, minutes and seconds since a start. Others become NaN."""
+    if (times := read_times_of_day(text, grid)) is not None:
+        return times
     parts = text.str.to_lowercase().str.extract_groups(f"^{_CLOCK}$").struct.unnest()
     return parts.select(_since_midnight()).to_series().cast(pl.Float64).to_numpy()
 
@@ -45,10 +49,15 @@ class Dates:
         self._dialect = dialect
         self._order = dialect.date_order
 
-    def read(self, text: pl.Series, place: Callable[[int], str]) -> Array:
-        """Return the time since 1970, with NaN for what is no date."""
-        # Most logs keep to one plain pattern, which is many times as fast as the general way.
-        for pattern in self._patterns(text[0]):
+    def read(self, text: pl.Series, place: Callable[[int], str], grid: Grid | None = None) -> Array:
+        """Return the time since 1970, with NaN for what is no date.
+
+        `grid` holds the same cells as `text`, and is the quickest to read.
+        """
+        if (plain := read_dates(text, grid, self._order)) is not None:
+            return plain
+        # Next come dates with no leading zeros: one pattern is still faster than the general way.
+        if pattern := self._pattern(text[0]):
             dates = text.str.to_datetime(pattern, time_unit="us", strict=False, cache=False)
             times = dates.dt.epoch("us").cast(pl.Float64).to_numpy()
             # That parser takes a year of two digits for one in the first century.
@@ -56,22 +65,19 @@ class Dates:
                 return times
         return self._general(text, place)
 
-    def _patterns(self, cell: str) -> list[str]:
+    def _pattern(self, cell: str) -> str | None:
         if not (match := _PLAIN.fullmatch(cell)):
-            return []
+            return None
         first, mark, last, joint, seconds, zone = match.groups()
         if len(first) == 4:
             pattern = mark.join(("%Y", "%m", "%d"))
         elif len(last) == 4 and self._order in ("dmy", "mdy"):
             pattern = mark.join(("%d", "%m", "%Y") if self._order == "dmy" else ("%m", "%d", "%Y"))
         else:
-            return []
+            return None
         if joint:
             pattern += f"{joint}%H:%M" + (":%S%.f" if seconds else "")
-        pattern += {None: "", "Z": "Z"}.get(zone, "%:z")
-        # Faster again is a pattern of fixed width.
-        fixed = {3: "", 7: ".%3f", 10: ".%6f", 13: ".%9f"}.get(len(seconds or ""))
-        return [pattern] if fixed is None else [pattern.replace("%.f", fixed), pattern]
+        return pattern + {None: "", "Z": "Z"}.get(zone, "%:z")
 
     def _general(self, text: pl.Series, place: Callable[[int], str]) -> Array:
         spelled = text.str.to_lowercase()

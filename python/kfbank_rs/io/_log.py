@@ -67,7 +67,7 @@ def read_log(
     numbers, dates = Numbers(dialect), Dates(dialect)
 
     def parse(cells: Cells) -> Batch:
-        numbers.learn(cells, names)
+        numbers.learn(cells, names if timeline and timeline.may_be_numbers else [*outputs, *inputs])
         y = np.column_stack([numbers.column(cells, name, gaps=True) for name in outputs])
         u = [numbers.column(cells, name, gaps=False) for name in inputs]
         dt = timeline.extend(cells, numbers, dates) if timeline else None
@@ -106,6 +106,8 @@ def _read_cells(
 
 def _without_empty_rows(cells: Cells, time: str) -> Cells:
     column = cells.columns[time]
+    if cells.grid(time):
+        return cells
     if not column.has_nulls() and (column.dtype != pl.String or (cells.text(time) != "").all()):
         return cells
     return cells.only(np.any([(cells.text(name) != "").to_numpy() for name in cells.columns], 0))

@@ -12,11 +12,14 @@ from ._dialect import Dialect
 
 MAGIC = b"PAR1"
 
+# Dates become text, which takes many times their room.
+_MOST_ROWS = 1 << 17
+
 
 def read_cells(
     path: Path, names: Sequence[str], block_size: int, dialect: Dialect
 ) -> Iterator[Cells]:
-    """Yield the named columns. A batch is long, since each one unpacks its row groups anew."""
+    """Yield the named columns. A read is long, since each one unpacks its row groups anew."""
     step = max(block_size // len(names), 1)
     try:
         table = pl.scan_parquet(path.absolute(), glob=False, hive_partitioning=False)
@@ -25,10 +28,11 @@ def read_cells(
         total = table.select(pl.len()).collect().item()
         table = table.select(pl.nth(sorted(set(places.values()))))
         for start in range(0, total, step):
-            frame = table.slice(start, step).collect()
-            columns = {name: _plain(path, frame[labels[i]]) for name, i in places.items()}
-            stop = start + len(frame)
-            yield Cells(path, columns, np.arange(start, stop), stop / total, None)
+            stop = start
+            for frame in table.slice(start, step).collect().iter_slices(_MOST_ROWS):
+                columns = {name: _plain(path, frame[labels[i]]) for name, i in places.items()}
+                rows = np.arange(stop, stop := stop + len(frame))
+                yield Cells(path, columns, rows, stop / total, None)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
         cause = str(error).partition("\n")[0]
         raise InputError(f"{path}: cannot be read as Parquet: {cause}") from None

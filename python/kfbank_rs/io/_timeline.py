@@ -14,6 +14,7 @@ from ..errors import InputError
 from ._cells import MISSING, Cells
 from ._dates import Dates, read_clock
 from ._dialect import Dialect
+from ._grid import Grid
 from ._numbers import Numbers
 from ._text import UNDECODED
 
@@ -73,7 +74,7 @@ class Timeline:
         self._store = store
         self._starts = [0]  # of each batch in rows, and of the next one
         self._offsets = [0]  # the same in bytes of the store
-        self._loaded = (-1, pl.Series(dtype=pl.String))
+        self._loaded: tuple[int, pl.Series | Grid] = (-1, pl.Series(dtype=pl.String))
         self._scale: str | None = None
         self._last: Array = np.empty(0)
         self._numbers = Numbers(Dialect())
@@ -91,16 +92,23 @@ class Timeline:
             "the model, so add rows with empty measurements for the times left out"
         )
 
+    @property
+    def may_be_numbers(self) -> bool:
+        """Whether the column can still tell anything about the log's decimal mark."""
+        return self._scale == _NUMBER or self._starts[-1] == 0
+
     def extend(self, cells: Cells, numbers: Numbers, dates: Dates) -> Array | None:
         """Check and add the times of the next rows. Return their steps, if the model takes them."""
-        column = cells.columns[self.column]
-        if column.dtype == pl.String:
+        column, grid = cells.columns[self.column], cells.grid(self.column)
+        if column.dtype == pl.String and not grid:
             column = cells.text(self.column)
         self._numbers = numbers
         readers: dict[str, Callable[[pl.Series], Array]] = {
             _NUMBER: self._numbers.read,
-            "a time of day": read_clock,
-            "a date": lambda text: dates.read(text, lambda row: cells.place(row, self.column)),
+            "a time of day": lambda text: read_clock(text, grid),
+            "a date": lambda text: dates.read(
+                text, lambda row: cells.place(row, self.column), grid
+            ),
         }
         if self._starts[-1] == 0:
             self._choose_scale(cells, column, readers)
@@ -119,7 +127,9 @@ class Timeline:
             self._refuse(cells, bad.to_numpy(), self._unread)
 
         packed = io.BytesIO()
-        if column.dtype == pl.String:
+        if grid:
+            grid.save(packed)
+        elif column.dtype == pl.String:
             column.to_frame().write_ipc(packed, compression="lz4")
         else:
             np.save(packed, column.to_numpy())
@@ -137,8 +147,10 @@ class Timeline:
             packed = self._store.read(stop - start)
             if packed.startswith(np.lib.format.MAGIC_PREFIX):
                 self._loaded = (batch, pl.Series(np.load(io.BytesIO(packed))))
-            else:
+            elif packed.startswith(b"ARROW"):
                 self._loaded = (batch, pl.read_ipc(packed).to_series())
+            else:
+                self._loaded = (batch, Grid.load(io.BytesIO(packed)))
         time: int | float | str = self._loaded[1][row - self._starts[batch]]
         if self._scale != _NUMBER:
             return time
