@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -91,14 +91,10 @@ class OnsetBank(Detector[DetectorResult]):
                     f"or alarm at birth; their logarithm must lie between the drop level "
                     f"{lower:.4g}, which beta sets, and the threshold {upper:.4g}"
                 )
-        core_settings = settings | {
-            "lower": lower,
-            "upper": upper,
-            "log_prior": [math.log(value) if value else -math.inf for value in odds.values()],
-            "table_ages": table_ages(list(models.values()), settings["window"]),
-        }
         arguments = {"nominal": nominal, "faults": faults, "alpha": alpha, "beta": beta}
         arguments |= {"threshold": upper, **settings, "prior": None if prior is None else odds}
+        core_settings = settings | onset_levels(arguments)._asdict()
+        core_settings["table_ages"] = table_ages(list(models.values()), settings["window"])
         self._set_up(
             models,
             arguments | {"form": form, "dtype": dtype},
@@ -135,6 +131,22 @@ class OnsetBank(Detector[DetectorResult]):
         self, statistic: Floats, alarms: "list[AlarmFields]", outputs: dict[str, Any]
     ) -> DetectorResult:
         return DetectorResult(statistic=statistic, alarms=self._alarms(alarms), **outputs)
+
+
+class Levels(NamedTuple):
+    """Where a hypothesis is dropped, where it alarms, and where each fault's is born."""
+
+    lower: float
+    upper: float
+    log_prior: list[float]
+
+
+def onset_levels(arguments: Mapping[str, Any]) -> Levels:
+    """Return the levels of the bank with these arguments, for the core and for firmware."""
+    lower = wald_levels(arguments["alpha"], arguments["beta"])[0]
+    odds = arguments["prior"] or dict.fromkeys(arguments["faults"], 1.0)
+    log_prior = [math.log(value) if value else -math.inf for value in odds.values()]
+    return Levels(lower, arguments["threshold"], log_prior)
 
 
 def _prior_odds(

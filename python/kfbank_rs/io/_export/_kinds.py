@@ -1,6 +1,5 @@
 """For each kind of detector, the Rust that builds it with fixed sizes."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from ... import detectors
 from ..._settings import wald_levels
 from ...detectors import Detector
+from ...detectors._onset import onset_levels as onset_levels
 from ...detectors._signature import resolve
 from ._literals import array, boolean, option, real
 from ._memory import Parts
@@ -37,13 +37,6 @@ def _options(start: str, name: str = "options", **fields: object) -> list[str]:
         f"let mut {name} = kfbank::{start};",
         *(f"{name}.{k} = {v};" for k, v in fields.items()),
     ]
-
-
-def onset_levels(arguments: Arguments) -> tuple[float, float, list[float]]:
-    """Return an onset bank's two levels, and each fault's log prior odds."""
-    lower = wald_levels(arguments["alpha"], arguments["beta"])[0]
-    odds = arguments["prior"] or dict.fromkeys(arguments["faults"], 1.0)
-    return lower, arguments["threshold"], [math.log(o) if o else -math.inf for o in odds.values()]
 
 
 def _sprt(detector: Detector[Any], arguments: Arguments, parts: Parts) -> Plan:
