@@ -64,7 +64,7 @@ class ParticleBank(Detector[ParticleResult]):
         hold: int = HOLD,
         horizon: Horizon | None = None,
         rule: Rule = "chi2",
-        false_alarm_rate: float = 1e-3,
+        false_alarm_rate: float = 1e-5,
         fault_probability: float = 0.01,
         penalty: float = 0.1,
         form: Form = "scalar",
