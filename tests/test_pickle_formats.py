@@ -3,11 +3,15 @@
 import pickle
 from pathlib import Path
 
+import kfbank_rs as kf
 import numpy as np
 import pytest
+from formats.make_samples import build
 from numpy.testing import assert_allclose
+from oracles import modes
 from oracles.kalman import kalman
 from oracles.onset import Outcome, assert_same_outcome, onset_bank
+from pandas.testing import assert_frame_equal
 
 FORMATS = [1]
 pytestmark = pytest.mark.parametrize("cut", [90, 104], ids=["steady", "among gaps"])
@@ -49,3 +53,29 @@ def test_an_onset_bank(sample, cut, name, tolerance):
     result = resume(sample, name, cut)
     assert expected.alarms
     assert_same_outcome(result.statistic, result.alarms, expected, tolerance)
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "forgetting"),
+    [("log odds", "log_odds", 0.8), ("probability", "probability", 0.9)],
+)
+def test_an_isolation_bank(sample, cut, name, method, forgetting):
+    log, prior = ([sample["nominal"], sample["fault"]], sample["y"], sample["u"]), [0.9, 0.1]
+    expected = modes.isolation_bank(modes.filters(*log), method, forgetting, prior)
+    result = resume(sample, name, cut)
+    for field, values in expected._asdict().items():
+        assert_allclose(getattr(result, field), values[cut:], atol=1e-8, err_msg=field)
+
+
+def test_every_detector_resumes_as_one_that_never_stopped(sample, cut):
+    unbroken = build(kf.Model(**sample["nominal"][0]), kf.Model(**sample["fault"][0]))
+    assert {type(detector).__name__ for detector in unbroken.values()} == {
+        name for name in kf.detectors.__all__ if name not in ("Detector", "Signature")
+    }
+    for name, detector in unbroken.items():
+        whole, result = detector.run(sample["y"], sample["u"]), resume(sample, name, cut)
+        expected, tolerance = whole.to_frame()[cut:], 1e-3 if name == "bank32" else 1e-8
+        assert_frame_equal(result.to_frame(), expected, atol=tolerance, rtol=tolerance, obj=name)
+        if name not in ("filter", "sprt"):
+            later = [(a.index, a.onset, a.fault) for a in whole.alarms if a.index >= cut]
+            assert [(a.index, a.onset, a.fault) for a in result.alarms] == later != [], name
