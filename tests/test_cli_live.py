@@ -64,6 +64,15 @@ def test_an_alarm_comes_with_its_row_and_outlives_a_bad_one():
 
 
 @posix
+def test_a_live_run_warns_of_a_skip_before_its_log_ends():
+    with started(MONITOR, "-", "--jsonl") as process:
+        process.stdin.write(b"".join(LINES[:5] + LINES[6:15]))
+        assert select.select([process.stderr], [], [], PATIENCE)[0]
+        assert b"line 6, column 'year': time skips to 1876" in process.stderr.readline()
+        assert process.communicate(b"", PATIENCE) == (b"", b"")
+
+
+@posix
 def test_a_closed_pipe_ends_the_run_quietly():
     with started(MONITOR, "-", "--jsonl") as process:
         process.stdout.close()

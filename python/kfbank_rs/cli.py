@@ -5,7 +5,7 @@ import json
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -108,9 +108,16 @@ def detect(
         from .io import _cluster, _detect
         from .io._report import Report, Reports
 
+        said = set()
+
+        def warn(warning: str) -> None:
+            if warning not in said:
+                _say(f"warning: {warning}", err=True)
+            said.add(warning)
+
         outcomes: list[Report | InputError]
         if alone:
-            outcomes = [_detect_one(monitor, logs[0], jsonl, checkpoint, report)]
+            outcomes = [_detect_one(monitor, logs[0], jsonl, checkpoint, report, warn)]
         else:
             with nullcontext() if scheduler is None else _cluster.connect(scheduler) as executor:
                 outcomes = _detect.detect_many(monitor, logs, executor)
@@ -119,7 +126,7 @@ def detect(
                 _say(f"error: {outcome}", err=True)
             else:
                 for warning in outcome.warnings:
-                    _say(f"warning: {warning}", err=True)
+                    warn(warning)
         named = list(zip(map(str, logs), outcomes, strict=True))
         shown = Reports(named) if len(logs) > 1 else outcomes[0]
         if not (jsonl or isinstance(shown, InputError)):
@@ -134,7 +141,12 @@ def detect(
 
 
 def _detect_one(
-    monitor: Path, log: Path, jsonl: bool, checkpoint: Path | None, report: Path | None
+    monitor: Path,
+    log: Path,
+    jsonl: bool,
+    checkpoint: Path | None,
+    report: Path | None,
+    warn: Callable[[str], None],
 ) -> "Report":
     from .io import _detect, _progress
 
@@ -148,6 +160,7 @@ def _detect_one(
             monitor,
             log,
             on_alarm=print_line if jsonl else None,
+            on_warning=None if log.is_file() else warn,
             advance=advance,
             checkpoint_path=checkpoint,
             page_path=report,

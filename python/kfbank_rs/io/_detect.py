@@ -34,6 +34,8 @@ _TIMES_IN_MEMORY = 1 << 23
 _MATRICES_IN_MEMORY = 1 << 25
 # One uneven step takes its whole piece off the steady path, so pieces are short.
 _MOST_STEPS = 4096
+# Fewer rows say too little of the usual step to call another a skip.
+_ROWS_TO_WARN = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +43,7 @@ class _Followers:
     """What wants to hear of a log's rows as they are run."""
 
     on_alarm: Callable[[dict[str, Any]], None] | None = None
+    on_warning: Callable[[str], None] | None = None
     advance: Advance | None = None
     checkpoint: Checkpoint | None = None
     page: "Page | None" = None
@@ -52,11 +55,15 @@ def detect(
     block_size: int = BLOCK_SIZE,
     *,
     on_alarm: Callable[[dict[str, Any]], None] | None = None,
+    on_warning: Callable[[str], None] | None = None,
     advance: Advance | None = None,
     checkpoint_path: Path | None = None,
     page_path: Path | None = None,
 ) -> Report:
-    """Run the monitor's detector over the whole log, a batch at a time."""
+    """Run the monitor's detector over the whole log, a batch at a time.
+
+    A live log may never end, so `on_warning` hears early of what the report will warn of.
+    """
     if checkpoint_path:
         check_target("--checkpoint", checkpoint_path, [monitor_path, log_path])
     if page_path:
@@ -72,7 +79,7 @@ def detect(
     # Short pieces keep the bar moving and the checkpoint fresh, however slow the detector.
     timed = partial(Copies(type(detector), detector._arguments).pieces, stop=Event())
     pieces = timed if advance or checkpoint else lambda rows: [slice(rows)]
-    followers = _Followers(on_alarm, advance, checkpoint, page)
+    followers = _Followers(on_alarm, on_warning, advance, checkpoint, page)
     report = _scan(detector, monitor.time, monitor.dialect, log_path, block_size, pieces, followers)
     if page and page_path:
         write_atomically(page_path, page.to_html(report, monitor_path, log_path).encode())
@@ -138,12 +145,19 @@ def _scan(
     outputs = model.outputs or ()
     rows, alarms = 0, []
     warnings: list[str] = []
+    warn_of_time = followers.on_warning
+
+    def warn(message: str) -> None:
+        warnings.append(message)
+        if followers.on_warning:
+            followers.on_warning(message)
+
     unseen = np.ones(model.n_outputs, dtype=bool)
     with tempfile.SpooledTemporaryFile(_TIMES_IN_MEMORY) as store:
         dt = model.dt if model.continuous else None
         timeline = Timeline(time, store, dt) if time else None
         batches = read_log(
-            log_path, outputs, model.inputs or (), timeline, block_size, dialect, warnings.append
+            log_path, outputs, model.inputs or (), timeline, block_size, dialect, warn
         )
         bounded = _bounded(batches, detector)
         if page := followers.page:
@@ -159,6 +173,9 @@ def _scan(
                     followers.on_alarm(alarms[-1])
             rows += len(batch.y)
             unseen[unseen] = np.isnan(batch.y[:, unseen]).all(axis=0)
+            if warn_of_time and timeline and rows >= _ROWS_TO_WARN and timeline.warning:
+                warn_of_time(timeline.warning)
+                warn_of_time = None
             if followers.advance:
                 followers.advance(rows, batch.fraction)
     if followers.checkpoint:
