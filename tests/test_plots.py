@@ -164,6 +164,26 @@ def test_a_value_between_gaps_gets_a_dot():
     assert set(line.get_xdata()[line.get_markevery()]) == {3}
 
 
+@pytest.mark.parametrize("scale", [1, 1e-6], ids=["key", "own scales"])
+def test_names_are_not_cut_off_on_a_plain_figure(scale):
+    model = kf.Model(
+        A=0.5 * np.eye(2), C=np.eye(2), Q=np.eye(2), R=np.eye(2), outputs=["a" * 30, "b"]
+    )
+    ax = new_axes()
+    kf.KalmanFilter(model).run([[0, 0], [1, scale]], keep=["innovation"]).plot(ax)
+    ax.figure.canvas.draw()
+    (name,) = (text for text in ax.figure.findobj(Text) if text.get_text() == "a" * 30)
+    assert ax.figure.bbox.containsx(name.get_window_extent().x1)
+
+
+def test_an_sprt_marks_its_decision_for_nominal():
+    # With no dynamics, a reading of 0 is -8 in log-likelihood, and the second passes ln(1e-5).
+    plant = kf.Model(A=0, C=1, Q=0, R=1)
+    test = kf.SPRT(plant, plant.replace(output_offset=4))
+    assert labelled(test.run(np.zeros(5)).plot(), "decided: nominal").get_xdata() == [1, 1]
+    assert test.run(np.zeros(5)).plot().get_xlim()[0] > 4
+
+
 @pytest.mark.parametrize("scale", [1, 1e-6], ids=["legend", "lanes"])
 def test_names_stay_text(scale):
     names = ["_hidden", r"$\nonsense{$"]

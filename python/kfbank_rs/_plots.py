@@ -26,6 +26,7 @@ _LONGEST_NAME = 40
 _LEAST_SHARE = 0.1
 # Matplotlib's own arithmetic overflows on values near the end of the floats.
 _LARGEST = 1e200
+_BACKING = {"facecolor": "white", "alpha": 0.8, "edgecolor": "none", "pad": 1}
 _ALARM_COLOUR = "tab:red"
 _COLOURS = [f"tab:{c}" for c in ("blue", "orange", "green", "purple", "cyan", "brown", "olive")]
 _COLOURS += ["tab:gray", "navy", "gold"]
@@ -79,6 +80,13 @@ def draw(
     axes[-1].set_xlabel("row")
     axes[-1].locator_params(axis="x", integer=True)
     return main
+
+
+def mark_row(ax: "Axes", row: int, text: str) -> None:
+    """Mark something that is no alarm."""
+    ax.axvline(row, color="tab:green", linewidth=1.0, label=text)
+    place = (row, 0.5)
+    ax.annotate(text, place, (3, 0), ax.get_xaxis_transform(), "offset points", size="small")
 
 
 def envelope(values: Series) -> tuple[Series, Series, Series]:
@@ -217,10 +225,9 @@ class _Layout:
                 ticks = ticks[(low <= ticks) & (ticks <= high)]
                 places += [place.transform((0, tick))[1] for tick in ticks]
                 numbers += [f"{tick:.12g}" for tick in ticks]
-                beside = ax.get_yaxis_transform()
-                ax.text(
-                    1.01, -lane - 0.5, _name(label), transform=beside, va="center", size="small"
-                )
+                x, side = (1.01, "left") if _has_margin(ax) else (0.99, "right")
+                name = ax.text(x, -lane - 0.5, _name(label), ha=side, va="center", size="small")
+                name.set(transform=ax.get_yaxis_transform(), bbox=_BACKING)
                 ax.axhline(-lane, color="0.8", linewidth=0.6)
         ax.set_yticks(places, numbers, fontsize="small")
         ax.set_ylim(-len(self._traces), 0)
@@ -279,22 +286,28 @@ def _label_marks(ax: "Axes", marks: Sequence[Mark]) -> None:
             va="top",
             color=_ALARM_COLOUR,
             fontsize="small",
-            bbox={"facecolor": "white", "alpha": 0.8, "edgecolor": "none", "pad": 1},
+            bbox=_BACKING,
         )
+
+
+def _has_margin(ax: "Axes") -> bool:
+    """Say whether the figure makes room for what stands beside `ax`, rather than cut it off."""
+    return ax.figure.figure.get_layout_engine() is not None
 
 
 def _draw_legend(ax: "Axes", panel: Panel, handles: "list[Artist]") -> None:
     labels = [str(handle.get_label()) for handle in handles]
     if labels and labels != [panel.title]:
+        beside = _has_margin(ax)
         # Matplotlib would skip a name that starts with "_", so the names are set afterwards.
         legend = ax.legend(
             handles,
             ["name"] * len(labels),
-            frameon=False,
+            frameon=not beside,
             fontsize="small",
             labelspacing=0.25,
-            loc="upper left",
-            bbox_to_anchor=(1, 1),
+            loc="upper left" if beside else "lower right",
+            bbox_to_anchor=(1, 1) if beside else None,
         )
         for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set_text(_name(label))

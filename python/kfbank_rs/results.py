@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ._plots import Panel, draw, probabilities
+from ._plots import Panel, draw, mark_row, probabilities
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -242,6 +242,13 @@ class SPRTResult(DetectorResult):
     """`"nominal"` or `"fault"`, or `None` while the test goes on."""
     index: int | None
     """The row that decided it."""
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot as any result does. A decision for `"nominal"`, which is no alarm, is marked too."""
+        main = super().plot(ax)
+        if self.decision == "nominal" and (self.index or 0) >= self._context.start:
+            mark_row(main, self.index or 0, "decided: nominal")
+        return main
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
