@@ -143,6 +143,12 @@ def test_letter_case_counts_where_it_tells_columns_apart(read):
         read("y,z\n1,2\n", ["Y"], None)
 
 
+def test_empty_rows_at_the_end_are_no_rows(read):
+    assert_array_equal(read("y,u\n1,1\n,2\n,\n\n, \n", time=None)[0], [1, np.nan])
+    with pytest.raises(InputError, match="line 3: the row is longer than"):
+        read("y,u\n1,1\n" + "," * 3 * MAX_ROW_LENGTH, time=None)
+
+
 def test_without_a_time_an_empty_row_is_a_gap(read):
     assert_array_equal(read("y,z\n1,1\n,\n3,3\n", (), None)[0], [1, np.nan, 3])
 

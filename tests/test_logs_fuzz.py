@@ -58,7 +58,7 @@ def test_any_bytes_give_rows_or_an_input_error(path, start, rest, timed, block_s
     st.integers(1, 30),
 )
 def test_cells_survive_the_standard_csv_writer(path, rows, separator, block_size):
-    rows, file = [("1", "1"), *rows], io.StringIO()
+    rows, file = [("1", "1"), *rows, ("1", "1")], io.StringIO()
     csv.writer(file, delimiter=separator).writerows([("x", "y"), *rows])
     source = Source(io.BytesIO(file.getvalue().encode()), None)
     batches = read_cells(path, source, ["x", "y"], block_size, Numbers(Dialect()), pytest.fail)

@@ -75,8 +75,23 @@ def read_cells(
         line += ends
         return Cells(path, named, lines, source.fraction, separator)
 
+    # Spreadsheets end a file with rows of bare separators. They count only if a row follows.
+    bare: list[bytes] = []
     while block := text.block(header):
-        yield from filter(None, up_to_error(block, parse, _halves))
+        end = _filled_end(block, separator) if width > 1 else len(block)
+        if end:
+            for rows in filter(None, [*bare, block[:end]]):
+                yield from filter(None, up_to_error(rows, parse, _halves))
+            bare = []
+        bare.append(block[end:])
+
+
+def _filled_end(block: bytes, separator: str) -> int:
+    """Return where the last line that holds more than separators ends."""
+    if len(block) - block.rfind(b"\n", 0, -1) > MAX_ROW_LENGTH:
+        return len(block)
+    filled = len(block.rstrip(b"\n " + separator.encode()))
+    return filled and block.index(b"\n", filled) + 1
 
 
 def _halves(block: bytes) -> list[bytes]:

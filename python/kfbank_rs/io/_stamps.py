@@ -87,5 +87,5 @@ def _since_midnight(grid: Grid, match: re.Match[bytes]) -> NDArray[np.int64] | N
     start, stop = match.span("fraction")
     stop = min(stop, start + 6)
     fraction = grid.number(start, stop) * 10 ** (6 - (stop - start))
-    seconds: NDArray[np.int64] = ((hour * 60 + minute) * 60 + second).astype(np.int64)
-    return seconds * 1_000_000 + fraction
+    seconds = ((hour * 60 + minute) * 60 + second).astype(np.int64)
+    return np.asarray(seconds * 1_000_000 + fraction, dtype=np.int64)
