@@ -133,3 +133,9 @@ def test_fit_names_the_column_that_it_cannot_use(tmp_path):
     result = kfbank("fit", path, "--out", tmp_path / "m.toml", "--outputs", "a,b")
     assert result.exit_code == 2
     assert "channel 'b' has 0 value(s)" in result.stderr
+
+
+def test_fit_asks_for_its_own_option_to_read_a_duration(log):
+    result = fit(log, {"false_alarm_interval": "1 h"})
+    assert result.exit_code == 2
+    assert "give --dt too" in result.stderr

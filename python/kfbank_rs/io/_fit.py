@@ -90,6 +90,11 @@ def _interval(text: str, dt: float | None) -> float:
         value: float | str = float(text)
     except ValueError:
         value = text
+    if isinstance(value, str) and dt is None:
+        raise InputError(
+            f"--false-alarm-interval is {text!r}; give a number of rows, or give --dt too for a "
+            'duration such as "24 h"'
+        )
     return as_row_count("--false-alarm-interval", value, dt)
 
 
