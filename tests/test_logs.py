@@ -210,6 +210,20 @@ def test_times_come_back_as_written(read, times):
     assert timeline.warning is None
 
 
+@pytest.mark.parametrize(
+    "start", [datetime(2024, 2, 28, 23, 59), datetime(2023, 12, 31, 23, 58, 40)]
+)
+def test_a_long_run_of_dates_gives_its_steps_and_its_text(tmp_path, start):
+    steps = np.random.default_rng(0).integers(1, 900, 200)
+    moments = [start + timedelta(milliseconds=total) for total in steps.cumsum().tolist()]
+    times = [moment.isoformat(timespec="milliseconds") for moment in moments]
+    path, timeline = tmp_path / "log.csv", Timeline("t", io.BytesIO(), 1.0)
+    path.write_text("t,y\n" + "".join(f"{time},0\n" for time in times))
+    found = np.concatenate([batch.dt for batch in read_log(path, ["y"], (), timeline)])
+    assert_array_equal(found[1:], steps[1:] / 1000)
+    assert [timeline.at(row) for row in range(200)] == times
+
+
 def test_skipped_times_give_a_warning(read):
     warning = read("t,y\n" + "".join(f"{t},0\n" for t in (1, 2, 3, 5, 6, 9)), ())[2].warning
     assert "line 5, column 't': time skips to 5 (2 skip(s) in all)" in warning

@@ -88,9 +88,10 @@ def read_cells(
 
 def _filled_end(block: bytes, separator: str) -> int:
     """Return where the last line that holds more than separators ends."""
-    if len(block) - block.rfind(b"\n", 0, -1) > MAX_ROW_LENGTH:
+    empty, last = b"\n " + separator.encode(), block[block.rfind(b"\n", 0, -1) + 1 :]
+    if last.strip(empty) or len(last) > MAX_ROW_LENGTH:
         return len(block)
-    filled = len(block.rstrip(b"\n " + separator.encode()))
+    filled = len(block.rstrip(empty))
     return filled and block.index(b"\n", filled) + 1
 
 

@@ -10,6 +10,18 @@ from numpy.typing import NDArray
 
 MOST_BYTES = 40
 
+_ABREAST = 64
+
+
+def _changing(joined: NDArray[np.uint8], width: int) -> NDArray[np.intp]:
+    """Return the places in which cells of this width differ."""
+    # NumPy is slow over short rows, so the cells go many abreast.
+    whole = len(joined) - len(joined) % (_ABREAST * width)
+    wide, few = joined[:whole].reshape(-1, _ABREAST * width), joined[whole:]
+    if whole:
+        few = np.concatenate([wide.min(axis=0), wide.max(axis=0), few])
+    return np.flatnonzero(np.ptp(few.reshape(-1, width), axis=0))
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -32,10 +44,11 @@ class Grid:
         if not 0 < len(first) <= MOST_BYTES or (lengths != len(first)).any():
             return None
         joined = np.frombuffer(text.str.join("").cast(pl.Binary)[0], dtype=np.uint8)
-        columns = np.ascontiguousarray(joined.reshape(-1, len(first)).T)
-        places = np.flatnonzero(columns.min(axis=1) != columns.max(axis=1))
+        places = _changing(joined, len(first))
         # What is below "0" wraps round.
-        digits = columns[places] - np.uint8(ord("0"))
+        digits = np.empty((len(places), len(text)), dtype=np.uint8)
+        for row, place in zip(digits, places, strict=True):
+            np.subtract(joined[place :: len(first)], ord("0"), out=row)
         return cls(first, places, digits) if digits.max(initial=0) <= 9 else None
 
     def __len__(self) -> int:
