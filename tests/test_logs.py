@@ -18,6 +18,8 @@ from kfbank_rs.io._log import read_log
 from kfbank_rs.io._timeline import Timeline
 from numpy.testing import assert_array_equal
 
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
 CLEAN = "t,y,u\n1,1.5,0\n2,,1\n3,-2e3,0\n"
 
 
@@ -58,6 +60,7 @@ SAVED = {
     "Excel's hint": "sep=;\n" + CLEAN.replace(",", ";"),
     "comments": "# a\n" + CLEAN.replace("\n", '\n# 2" pipe, cold, wet\n#end\n'),
     "units": CLEAN.replace("u\n", "u\ns,10^8 m³,\n"),
+    "units in brackets": CLEAN.replace("u\n", "u\n[Uhr],(Stück),-\n"),
     "rule": CLEAN.replace("u\n", "u\n---,---,---\n"),
     "rows end in a separator": CLEAN.replace("\n", ",\n").replace("u,", "u"),
     "header ends in a separator": CLEAN.replace("u", "u,"),
@@ -118,6 +121,9 @@ def test_ways_to_save_a_log(read, form):
         (CLEAN + "2,1,0\n", "line 5, column 't': time runs backwards, to 2"),
         (CLEAN + "Total,1,0\n", "line 5, column 't': 'Total' is not a number"),
         ("t,y,u\n2024-03-02,1,1\n2024-03-01,1,1\n", "line 3, column 't': time runs backwards"),
+        ("t,y,u\n2023-02-28,1,1\n2023-02-29,1,1\n", "line 3, column 't': '2023-02-29' is not a"),
+        (CLEAN + "4,1\n5,1,0,0\n", "line 5: the row has 2 cell(s)"),
+        (CLEAN + "4,1,0,0\n5,1\n", "line 5: the row has 4 cell(s)"),
         ("t,y,u\nMärz,1,1\n".encode("cp1252"), "is not UTF-8"),
     ],
 )
@@ -137,8 +143,47 @@ def test_letter_case_counts_where_it_tells_columns_apart(read):
         read("y,z\n1,2\n", ["Y"], None)
 
 
+def test_empty_rows_at_the_end_are_no_rows(read):
+    assert_array_equal(read("y,u\n1,1\n,2\n,\n\n, \n", time=None)[0], [1, np.nan])
+    with pytest.raises(InputError, match="line 3: the row is longer than"):
+        read("y,u\n1,1\n" + "," * 3 * MAX_ROW_LENGTH, time=None)
+
+
 def test_without_a_time_an_empty_row_is_a_gap(read):
     assert_array_equal(read("y,z\n1,1\n,\n3,3\n", (), None)[0], [1, np.nan, 3])
+
+
+@pytest.mark.parametrize(
+    "units",
+    ["m,s", "°C,%", "m³/h,kPa", "deg C,1/min", "m s^-2,N·m", "-,µS/cm", "[Stück],(rel. h)", "V,"],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_units_need_no_time_column(read, units, encoding):
+    y, u, _ = read(f"y,u\n{units}\n1,2\n3,4\n".encode(encoding), time=None)
+    assert (y.tolist(), u.tolist()) == ([1, 3], [2, 4])
+
+
+@pytest.mark.parametrize(
+    "row",
+    ["ERR,ERR,", "m,Error 12,", "[BAD],[BAD],", "#ERR,x,", "NO_DATA,m,", "x,x,0.0", "?,?,8:00"],
+)
+def test_a_broken_first_row_is_refused_like_any_other(read, row):
+    with pytest.raises(InputError, match=r"line 2, column 'y': .* is not a number"):
+        read(f"y,u,other\n{row}\n1,2,3\n", time=None)
+
+
+def test_a_first_row_is_broken_even_if_its_time_is(read):
+    with pytest.raises(InputError, match="line 2, column 'y': 'ERR' is not a number"):
+        read("t,y,u\nERR,ERR,ERR\n1,2,3\n")
+
+
+@pytest.mark.parametrize(
+    "line", ["Stück,Faß", "???,???", "***,***", "E01,E01", "n.a.,n.a.", "Position error,m", "Start"]
+)
+def test_words_that_may_be_units_or_a_row_give_a_warning(read, line):
+    with pytest.warns(UserWarning, match=re.escape(f"line 2: {line!r} holds no numbers")):
+        y, _, _ = read(f"y,u\n{line}\n1,2\n3,4\n", time=None)
+    assert y.tolist() == [1, 3]
 
 
 def test_a_blank_line_among_single_values_is_ambiguous(read):
@@ -154,6 +199,7 @@ def test_a_blank_line_among_single_values_is_ambiguous(read):
         ["2024-01-01", "2024-02-01", "2024-03-01"],
         ["2024-01-01 00:00", "2024-01-01T00:00:00.5", "2024-01-01T00:00:01Z"],
         ["2024-10-27T02:30+02:00", "2024-10-27 02:00:00+01:00", "2024-10-27T02:30:00+0100"],
+        ["2023-12-31T23:59:59.900Z", "2024-01-01T00:00:00.000Z", "2024-01-01T00:00:00.100Z"],
         ["2024-01", "2024-02", "2024-03"],
         ["11:59:59 AM", "12:00:00 PM", "12:00:01"],
     ],
@@ -162,6 +208,20 @@ def test_times_come_back_as_written(read, times):
     timeline = read("t,y\n" + "".join(f"{time},0\n" for time in times), ())[2]
     assert [timeline.at(row) for row in range(3)] == times
     assert timeline.warning is None
+
+
+@pytest.mark.parametrize(
+    "start", [datetime(2024, 2, 28, 23, 59), datetime(2023, 12, 31, 23, 58, 40)]
+)
+def test_a_long_run_of_dates_gives_its_steps_and_its_text(tmp_path, start):
+    steps = np.random.default_rng(0).integers(1, 900, 200)
+    moments = [start + timedelta(milliseconds=total) for total in steps.cumsum().tolist()]
+    times = [moment.isoformat(timespec="milliseconds") for moment in moments]
+    path, timeline = tmp_path / "log.csv", Timeline("t", io.BytesIO(), 1.0)
+    path.write_text("t,y\n" + "".join(f"{time},0\n" for time in times))
+    found = np.concatenate([batch.dt for batch in read_log(path, ["y"], (), timeline)])
+    assert_array_equal(found[1:], steps[1:] / 1000)
+    assert [timeline.at(row) for row in range(200)] == times
 
 
 def test_skipped_times_give_a_warning(read):
@@ -253,6 +313,12 @@ def test_parquet(read, times, last):
     assert_array_equal(y, [1.5, np.nan, -2000])
     assert_array_equal(u, [0, 1, 0])
     assert (timeline.at(2), timeline.warning) == (last, None)
+
+
+def test_a_long_read_of_parquet_keeps_its_rows_numbers(read, monkeypatch):
+    monkeypatch.setattr("kfbank_rs.io._parquet._MOST_ROWS", 2)
+    with pytest.raises(InputError, match="row 4, column 't': the time 4 repeats"):
+        read(parquet(t=[1, 2, 3, 4, 4], y=[0] * 5), ())
 
 
 def test_parquet_errors_name_the_row(read):

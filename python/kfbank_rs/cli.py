@@ -5,7 +5,7 @@ import json
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -108,9 +108,16 @@ def detect(
         from .io import _cluster, _detect
         from .io._report import Report, Reports
 
+        said = set()
+
+        def warn(warning: str) -> None:
+            if warning not in said:
+                _say(f"warning: {warning}", err=True)
+            said.add(warning)
+
         outcomes: list[Report | InputError]
         if alone:
-            outcomes = [_detect_one(monitor, logs[0], jsonl, checkpoint, report)]
+            outcomes = [_detect_one(monitor, logs[0], jsonl, checkpoint, report, warn)]
         else:
             with nullcontext() if scheduler is None else _cluster.connect(scheduler) as executor:
                 outcomes = _detect.detect_many(monitor, logs, executor)
@@ -119,7 +126,7 @@ def detect(
                 _say(f"error: {outcome}", err=True)
             else:
                 for warning in outcome.warnings:
-                    _say(f"warning: {warning}", err=True)
+                    warn(warning)
         named = list(zip(map(str, logs), outcomes, strict=True))
         shown = Reports(named) if len(logs) > 1 else outcomes[0]
         if not (jsonl or isinstance(shown, InputError)):
@@ -134,7 +141,12 @@ def detect(
 
 
 def _detect_one(
-    monitor: Path, log: Path, jsonl: bool, checkpoint: Path | None, report: Path | None
+    monitor: Path,
+    log: Path,
+    jsonl: bool,
+    checkpoint: Path | None,
+    report: Path | None,
+    warn: Callable[[str], None],
 ) -> "Report":
     from .io import _detect, _progress
 
@@ -148,6 +160,7 @@ def _detect_one(
             monitor,
             log,
             on_alarm=print_line if jsonl else None,
+            on_warning=None if log.is_file() else warn,
             advance=advance,
             checkpoint_path=checkpoint,
             page_path=report,
@@ -160,7 +173,15 @@ def _detect_one(
 @click.option("--outputs", required=True, metavar="A,B,...", help="The measured columns.")
 @click.option("--inputs", default="", metavar="A,B,...", help="The columns that drive the plant.")
 @click.option("--time", metavar="NAME", help="The column of times.")
+@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if in doubt.")
+@click.option(
+    "--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="The dates' order, if in doubt."
+)
+@click.option("--encoding", metavar="NAME", help="The log's code page, such as cp1252.")
 @click.option("--dt", type=float, help="The seconds between rows.")
+@click.option(
+    "--order", type=int, metavar="ROWS", help="The most past rows that the model may use."
+)
 @click.option(
     "--false-alarm-interval",
     "interval",
@@ -175,14 +196,20 @@ def fit(
     outputs: str,
     inputs: str,
     time: str | None,
+    decimal: str | None,
+    date_order: str | None,
+    encoding: str | None,
     dt: float | None,
+    order: int | None,
     interval: str,
 ) -> None:
     """Learn a plant from a healthy LOG, and write a monitor for it."""
     with _clean_exit():
+        from .io._dialect import FlagDialect
         from .io._fit import fit_monitor
 
-        found = fit_monitor(log, out, outputs, inputs, time, interval, dt)
+        dialect = FlagDialect(decimal, date_order, encoding)
+        found = fit_monitor(log, out, outputs, inputs, time, dialect, interval, dt, order)
         for line in [*repr(found).splitlines(), "", f"Wrote {out}."]:
             _say(line)
 

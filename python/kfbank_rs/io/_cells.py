@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 
 from .._names import suggest
 from ..errors import InputError
+from ._dialect import Dialect
+from ._grid import Grid
 from ._text import UNDECODED
 
 MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none")
-ENCODING_HINT = 'save the log as UTF-8, or name its code page in [data], as in encoding = "cp1252"'
 
 _CODE_PAGES = (*(f"cp{page}" for page in range(1250, 1259)), "cp874", "cp932", "cp936", "cp949")
 
@@ -31,6 +32,7 @@ class Cells:
     separator: str | None
     """None in a file that has rows but no lines."""
     _texts: dict[str, pl.Series] = field(default_factory=dict, init=False)
+    _grids: dict[str, Grid | None] = field(default_factory=dict, init=False)
 
     def place(self, row: int, column: str) -> str:
         """Say where a cell is, to begin a message."""
@@ -47,6 +49,14 @@ class Cells:
                 text.str.strip_suffix(".0") if is_float else text.str.strip_chars()
             )
         return self._texts[column]
+
+    def grid(self, column: str) -> Grid | None:
+        """Return a column of text as a grid, if it is one and needs no trimming."""
+        if column not in self._grids:
+            cells = self.columns[column]
+            grid = Grid.of(cells) if cells.dtype == pl.String else None
+            self._grids[column] = grid if grid and grid[0] == grid[0].strip() else None
+        return self._grids[column]
 
     def only(self, rows: NDArray[np.bool_]) -> "Cells":
         """Return the marked rows."""
@@ -75,7 +85,9 @@ def matches(header: Sequence[str], wanted: Sequence[str]) -> dict[str, list[int]
     }
 
 
-def positions(where: str, header: Sequence[str], wanted: Sequence[str]) -> dict[str, int]:
+def positions(
+    where: str, header: Sequence[str], wanted: Sequence[str], dialect: Dialect
+) -> dict[str, int]:
     """Return the one place of each wanted name."""
     places = matches(header, wanted)
     for name, found in places.items():
@@ -86,7 +98,10 @@ def positions(where: str, header: Sequence[str], wanted: Sequence[str]) -> dict[
         if not found:
             labels = [readable(label).strip()[:80] for label in header]
             garbled = not name.isascii() and any(UNDECODED in label for label in labels)
-            hint = f"the header is not UTF-8; {ENCODING_HINT}" if garbled else suggest(name, labels)
+            undecoded = (
+                f"the header is not {dialect.encoding or 'UTF-8'}; {dialect.encoding_advice}"
+            )
+            hint = undecoded if garbled else suggest(name, labels)
             raise InputError(f"{where}: there is no column {name!r}; {hint}")
     return {name: found[0] for name, found in places.items()}
 

@@ -5,7 +5,7 @@ so each block's layout is checked here first, with array operations on its bytes
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -32,16 +32,21 @@ _Indices: TypeAlias = NDArray[np.intp]
 
 
 def read_cells(
-    path: Path, source: Source, names: Sequence[str], block_size: int, numbers: Numbers
+    path: Path,
+    source: Source,
+    names: Sequence[str],
+    block_size: int,
+    numbers: Numbers,
+    warn: Callable[[str], None],
 ) -> Iterator[Cells]:
     """Yield the named columns, about `block_size` bytes at a time.
 
     What `numbers` has learnt from earlier blocks lets later ones be parsed straight to numbers.
     """
     text = _Lines(source, block_size)
-    header, line, first_rows = find_header(path, text.line, names, numbers.mark)
+    header, line, first_rows = find_header(path, text.line, names, numbers.dialect, warn)
     text.put_back(first_rows)
-    places = positions(str(path), header.labels, names)
+    places = positions(str(path), header.labels, names, numbers.dialect)
     separator, width = header.separator, header.width
     blank: int | None = None
 
@@ -49,8 +54,7 @@ def read_cells(
         nonlocal line, blank
         if separator == " ":
             block = _single_spaced(block)
-        rows, lines, blanks = _rows(path, block, line + 1, separator, width)
-        ends = int(np.count_nonzero(np.frombuffer(block, dtype=np.uint8) == _NEWLINE))
+        rows, lines, blanks, ends = _rows(path, block, line + 1, separator, width)
         if width == 1 and blank is None and len(blanks):
             blank = int(blanks[0])
         if not len(lines):
@@ -71,8 +75,24 @@ def read_cells(
         line += ends
         return Cells(path, named, lines, source.fraction, separator)
 
+    # Spreadsheets end a file with rows of bare separators. They count only if a row follows.
+    bare: list[bytes] = []
     while block := text.block(header):
-        yield from filter(None, up_to_error(block, parse, _halves))
+        end = _filled_end(block, separator) if width > 1 else len(block)
+        if end:
+            for rows in filter(None, [*bare, block[:end]]):
+                yield from filter(None, up_to_error(rows, parse, _halves))
+            bare = []
+        bare.append(block[end:])
+
+
+def _filled_end(block: bytes, separator: str) -> int:
+    """Return where the last line that holds more than separators ends."""
+    empty, last = b"\n " + separator.encode(), block[block.rfind(b"\n", 0, -1) + 1 :]
+    if last.strip(empty) or len(last) > MAX_ROW_LENGTH:
+        return len(block)
+    filled = len(block.rstrip(empty))
+    return filled and block.index(b"\n", filled) + 1
 
 
 def _halves(block: bytes) -> list[bytes]:
@@ -152,8 +172,11 @@ def _single_spaced(block: bytes) -> bytes:
 
 def _rows(
     path: Path, block: bytes, first_line: int, separator: str, width: int
-) -> tuple[bytes, _Indices, _Indices]:
-    """Check a block. Return it without blank lines, its rows' line numbers, and the blanks'."""
+) -> tuple[bytes, _Indices, _Indices, int]:
+    """Check a block.
+
+    Return it without blank lines, its rows' line numbers, the blanks', and its count of lines.
+    """
     data = np.frombuffer(block, dtype=np.uint8)
     newlines, separators = (np.flatnonzero(data == byte) for byte in (_NEWLINE, ord(separator)))
     ends, lines = newlines, first_line + np.arange(len(newlines))
@@ -170,6 +193,11 @@ def _rows(
         line = lines[np.argmax(lengths > MAX_ROW_LENGTH)]
         raise InputError(f"{path}, line {line}: the row is longer than {MAX_ROW_LENGTH} bytes")
 
+    # Mostly each row has just its share of the separators, which is quick to see.
+    if width > 1 and len(separators) == (width - 1) * len(ends):
+        own = separators.reshape(len(ends), -1)
+        if (own[:, -1] < ends).all() and (own[1:, 0] > ends[:-1]).all():
+            return block, lines, lines[:0], len(newlines)
     cells = np.diff(np.searchsorted(separators, ends), prepend=0) + 1
     blank = cells == 1
     if blank.any():
@@ -184,7 +212,7 @@ def _rows(
             f"{path}, line {lines[row]}: the row has {cells[row]} cell(s), "
             f"but the header has {width}"
         )
-    return block, lines[~skipped], lines[blank]
+    return block, lines[~skipped], lines[blank], len(newlines)
 
 
 def _misplaced_quote(
@@ -212,7 +240,7 @@ def _split(
         separator=separator,
         columns=[f"c{i}" for i in sorted(wanted)],
         infer_schema=False,
-        encoding="utf8-lossy",
+        encoding="utf8" if rows.isascii() else "utf8-lossy",
     )
     if numeric and (mark == "." or (mark == "," != separator and b"." not in rows)):
         with suppress(pl.exceptions.ComputeError):
