@@ -19,8 +19,8 @@ _MOST_ROWS = 1 << 16
 class Copies(Generic[_Recursion]):
     """Lends detectors of one design. It builds one for each worker, and pickles as the design."""
 
-    def __init__(self, kind: type[_Recursion], arguments: dict[str, Any]) -> None:
-        self._kind, self.arguments = kind, arguments
+    def __init__(self, detector: _Recursion) -> None:
+        self._original, self.design = detector, detector._design
         self._spare: list[_Recursion] = []
         self._piece = 16
 
@@ -30,7 +30,7 @@ class Copies(Generic[_Recursion]):
         try:
             detector = self._spare.pop()
         except IndexError:
-            detector = self._kind(**self.arguments)
+            detector = self._original._twin()
         try:
             yield detector
         finally:
@@ -58,7 +58,13 @@ class Copies(Generic[_Recursion]):
                 self._piece = max(self._piece, min(4 * count, _MOST_ROWS))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Copies, (self._kind, self.arguments)
+        return _from_design, (type(self._original), self._original._arguments)
+
+
+def _from_design(kind: type[_Recursion], arguments: dict[str, Any]) -> Copies[_Recursion]:
+    copies = Copies(kind(**arguments))
+    copies._spare.append(copies._original)
+    return copies
 
 
 def check(stop: Event | None) -> None:

@@ -1,7 +1,7 @@
 """The compiled core. Private: it trusts the Python layer to have checked its arguments."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias, final
+from typing import Any, Literal, TypeAlias, final
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,8 +32,8 @@ class Engine:
         Each of `per_row` is a model's number, a matrix's name, and that matrix for each row.
         """
 
-    def step(self, y: object, u: object) -> list[AlarmFields] | None:
-        """Take one row, or return `None` with nothing done if it is not plain floats."""
+    def step(self, y: object, u: object) -> list[AlarmFields] | Literal[False] | None:
+        """Take a row, and return its alarms if any; or `False` if it is not plain floats."""
 
     def latest(self, output: str) -> NDArray[Any]:
         """Return the latest row's value of an output."""

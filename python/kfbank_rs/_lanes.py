@@ -12,7 +12,6 @@ from . import _core
 from ._arrays import contiguous, real_array
 from ._copies import Copies
 from ._streams import run_streams
-from .detectors._design import make_design
 from .errors import InputError
 from .model import Model
 from .results import Floats, Result
@@ -65,10 +64,8 @@ def run_lanes(
         for name, value in blank._fields().items()
         if value is not None and name != "P"
     }
-    model, form, dtype = (copies.arguments[name] for name in ("model", "form", "dtype"))
-    design = make_design({"nominal": model}, form, dtype, shared_start=False)
     left = _core.filter_fleet(
-        design, y, contiguous(u), outputs["loglik"], outputs.get("x"), outputs.get("innovation")
+        copies.design, y, contiguous(u), outputs["loglik"], outputs.get("x"), outputs.get("innovation")
     )
     singles = run_streams(copies, keep, ((y[i], u[i]) for i in left), stop)
     return Block(outputs, dict(zip(left, singles, strict=True)))

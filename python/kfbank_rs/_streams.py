@@ -1,20 +1,16 @@
 """A worker's share of a fleet, one stream after another."""
 
-import os
 import re
 from collections.abc import Iterable
 from dataclasses import replace
-from pathlib import Path
 from threading import Event
 from typing import Any
 
 import numpy as np
 
-from ._arrays import Array
-from ._copies import Copies, check
+from ._copies import Copies
 from ._data import as_rows
 from .errors import InputError
-from .model import Model
 from .results import Result
 
 # The core counts rows from the start of a call too, but the user never saw the pieces.
@@ -34,8 +30,6 @@ def run_streams(
             outcomes.append(_run(copies, keep, y, u, stop))
         except InputError as error:
             outcomes.append(type(error)(_ROW_IN_PIECE.sub(r"row \1", str(error))))
-        except OSError as error:
-            outcomes.append(InputError(f"{y}: {error}"))
     return outcomes
 
 
@@ -43,10 +37,6 @@ def _run(
     copies: Copies[Any], keep: Iterable[str] | None, y: object, u: object, stop: Event | None
 ) -> Result:
     with copies.fresh() as detector:
-        if isinstance(y, str | os.PathLike):
-            if u is not None:
-                raise InputError("u was given, but the inputs of a log come from its file")
-            y, u = _read(Path(y), detector.model, stop)
         y, u = as_rows(detector.model, y, u)
         joined: dict[str, Any] = {}
         for span in copies.pieces(len(y), stop):
@@ -66,18 +56,3 @@ def _join(joined: dict[str, Any], piece: Result, span: slice, rows: int) -> None
             joined[name][span] = value
         elif isinstance(value, list):
             joined.setdefault(name, []).extend(value)
-
-
-def _read(path: Path, model: Model, stop: Event | None) -> tuple[Array, Array | None]:
-    # Imported here so that only those who read logs wait for the CSV parser to load.
-    from .io._log import read_log
-
-    if model.outputs is None or (model.n_inputs and model.inputs is None):
-        raise InputError(f"to read {path}, the model must name its outputs and any inputs")
-    ys, us = [], []
-    for batch in read_log(path, model.outputs, model.inputs or ()):
-        check(stop)
-        ys.append(batch.y)
-        if batch.u is not None:
-            us.append(batch.u)
-    return np.concatenate(ys), np.concatenate(us) if us else None

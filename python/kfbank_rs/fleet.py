@@ -114,7 +114,7 @@ def run_many(
     )
     if isinstance(keep, Iterable) and not isinstance(keep, str):
         keep = tuple(keep)
-    copies = Copies(type(detector), detector._arguments)
+    copies = Copies(detector)
     with copies.fresh() as copy:
         # A run of no rows refuses a bad `keep` once, and not for every stream.
         model = copy.model

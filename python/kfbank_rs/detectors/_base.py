@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, Self, TypeVar
 
 import numpy as np
 
@@ -57,7 +57,9 @@ class Recursion(ABC, Generic[_Result]):
             f"y[{channel}]" for channel in range(self._model.n_outputs)
         )
         form, dtype = arguments.get("form", "scalar"), arguments["dtype"]
-        self._engine = build(make_design(models, form, dtype, shared_start=shared_state))
+        self._design = make_design(models, form, dtype, shared_start=shared_state)
+        self._build = build
+        self._engine = build(self._design)
 
     @property
     def model(self) -> Model:
@@ -117,8 +119,8 @@ class Recursion(ABC, Generic[_Result]):
             changes = self._changes(1, as_one_row(matrices))
             return self._engine.run(measured, inputs, (), changes)[2]
         alarms = self._engine.step(np.asarray(measured), inputs if inputs.size else None)
-        assert alarms is not None, "as_row makes plain floats"
-        return alarms
+        assert alarms is not False, "as_row makes plain floats"
+        return alarms or []
 
     def _changes(self, rows: int, per_row: Mapping[str, PerRow]) -> list[tuple[int, str, Any]]:
         return per_row_changes(self._models, rows, per_row, at_start=self.rows == 0)
@@ -136,6 +138,12 @@ class Recursion(ABC, Generic[_Result]):
     def _replace(self, **changes: Any) -> Self:
         """Return a new detector, before row 0, with some arguments changed."""
         return type(self)(**self._arguments | changes)
+
+    def _twin(self) -> Self:
+        """Return the same design before row 0, without doing the design's work again."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _engine=self._build(self._design))
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
         return {"format": PICKLE_FORMAT, "arguments": self._arguments, "state": self._engine.save()}
@@ -184,10 +192,11 @@ class Detector(Recursion[_Detection]):
 
         The arguments are those of `run`, without the row axis.
         """
-        alarms = None if matrices else self._engine.step(y, u)
+        alarms: list[AlarmFields] | Literal[False] | None
+        alarms = False if matrices else self._engine.step(y, u)
         if alarms is None:
-            alarms = self._step(y, u, matrices)
-        return tuple(self._alarms(alarms)) if alarms else ()
+            return ()
+        return tuple(self._alarms(alarms or self._step(y, u, matrices)))
 
     def __getstate__(self) -> dict[str, Any]:
         saved = super().__getstate__()

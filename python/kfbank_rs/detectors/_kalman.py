@@ -32,7 +32,7 @@ class KalmanFilter(Recursion[FilterResult]):
 
     def step(self, y: object, u: object = None, **matrices: PerRow) -> None:
         """Take one row. The arguments are those of `run`, without the row axis."""
-        if matrices or self._engine.step(y, u) is None:
+        if matrices or self._engine.step(y, u) is False:
             self._step(y, u, matrices)
 
     @property

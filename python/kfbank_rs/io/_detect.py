@@ -77,7 +77,7 @@ def detect(
 
         page = Page(detector)
     # Short pieces keep the bar moving and the checkpoint fresh, however slow the detector.
-    timed = partial(Copies(type(detector), detector._arguments).pieces, stop=Event())
+    timed = partial(Copies(detector).pieces, stop=Event())
     pieces = timed if advance or checkpoint else lambda rows: [slice(rows)]
     followers = _Followers(on_alarm, on_warning, advance, checkpoint, page)
     report = _scan(detector, monitor.time, monitor.dialect, log_path, block_size, pieces, followers)
@@ -93,7 +93,7 @@ def detect_many(
     monitor = _named_monitor(monitor_path)
     work = partial(
         _try,
-        Copies(type(monitor.detector), monitor.detector._arguments),
+        Copies(monitor.detector),
         monitor.time,
         monitor.dialect,
     )

@@ -4,6 +4,7 @@ use kfbank::{Dynamic, Error, Field};
 use numpy::{
     Element, PyArray1, PyArrayMethods, PyReadonlyArrayDyn, PyUntypedArray, PyUntypedArrayMethods,
 };
+use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyFloat, PyList, PyTuple};
 
@@ -24,13 +25,21 @@ fn field_named(name: &str) -> PyResult<Field> {
 
 /// Appends `value` to `row` if it is `width` plain floats, and says whether it was.
 fn read_plain_row(value: &Bound<PyAny>, width: usize, row: &mut Vec<f64>) -> bool {
+    if width == 0 {
+        return value.is_none();
+    }
     let start = row.len();
     let float = |item: Bound<PyAny>| item.cast::<PyFloat>().ok().map(PyFloatMethods::value);
     // A subclass, such as a masked array, may mean more than its buffer says.
     if value.is_exact_instance_of::<PyUntypedArray>() {
         match value.cast::<PyArray1<f64>>() {
-            Ok(array) if array.len() == width && array.is_aligned() => {
-                row.extend((0..width).filter_map(|i| array.get_owned(i)));
+            Ok(array) if array.shape() == [width] && array.is_aligned() => {
+                // SAFETY: the view ends here, and no Python code runs meanwhile. Like any reader
+                // of NumPy's memory, it relies on other threads to leave the row alone.
+                match unsafe { array.as_slice() } {
+                    Ok(values) => row.extend_from_slice(values),
+                    Err(_) => row.extend((0..width).filter_map(|i| array.get_owned(i))),
+                }
             }
             _ => return false,
         }
@@ -41,7 +50,7 @@ fn read_plain_row(value: &Bound<PyAny>, width: usize, row: &mut Vec<f64>) -> boo
     } else {
         row.extend(float(value.clone()));
     }
-    row.len() == start + width && (width > 0 || value.is_none())
+    row.len() == start + width
 }
 
 /// A filter or detector of any kind, precision and CPU level.
@@ -78,15 +87,17 @@ impl Engine {
         self.runner.run(py, &data, &keep)
     }
 
-    fn step(&mut self, y: &Bound<PyAny>, u: &Bound<PyAny>) -> PyResult<Option<Vec<AlarmFields>>> {
-        let Dynamic { outputs, inputs, .. } = self.shape;
+    /// A quiet row returns `None`, which costs no allocation.
+    fn step(&mut self, y: &Bound<PyAny>, u: &Bound<PyAny>) -> PyResult<Py<PyAny>> {
+        let (py, Dynamic { outputs, inputs, .. }) = (y.py(), self.shape);
         self.row.clear();
         if !(read_plain_row(y, outputs, &mut self.row) && read_plain_row(u, inputs, &mut self.row))
         {
-            return Ok(None);
+            return false.into_py_any(py);
         }
         let (y, u) = self.row.split_at(outputs);
-        self.runner.step(y, u).map(Some)
+        let alarms = self.runner.step(y, u)?;
+        if alarms.is_empty() { Ok(py.None()) } else { alarms.into_py_any(py) }
     }
 
     fn latest<'py>(&self, py: Python<'py>, output: &str) -> PyResult<Bound<'py, PyAny>> {

@@ -54,6 +54,7 @@ pub trait AnyRunner: Send + Sync {
         data: &Data,
         keep: &[String],
     ) -> PyResult<Recording<'py>>;
+    /// Takes one row, which must have the model's sizes.
     fn step(&mut self, y: &[f64], u: &[f64]) -> PyResult<Vec<AlarmFields>>;
     fn latest<'py>(&self, py: Python<'py>, output: &str) -> PyResult<Bound<'py, PyAny>>;
     fn statistic(&self) -> f64;
@@ -215,7 +216,6 @@ impl<T: Precision> AnyRunner for Runner<T> {
 
     fn step(&mut self, y: &[f64], u: &[f64]) -> PyResult<Vec<AlarmFields>> {
         let data = Data { rows: 1, y, u, per_row: Vec::new() };
-        self.check(&data)?;
         let mut statistic = [T::of(0.0)];
         let mut recorder = Recorder::new(&mut statistic);
         // The core refuses a single row whole, so this needs no snapshot.

@@ -132,30 +132,14 @@ pub(crate) fn multiply<V: Lanes>(product: &mut [V], matrix: &[V], vector: &[V]) 
     }
 }
 
-/// The same for a symmetric matrix, whose rows can be scaled and added whole.
+/// Copies the lower triangle of a square matrix to the upper.
 #[inline(always)]
-pub(crate) fn multiply_symmetric<V: Lanes>(product: &mut [V], matrix: &[V], vector: &[V]) {
-    let n = vector.len();
-    if n > SMALL {
-        return panels::combine_rows(product, &[], vector, matrix);
-    }
-    set_scaled(product, vector[0], matrix);
-    for k in 1..n {
-        add_scaled(product, vector[k], row(matrix, k, n));
-    }
-}
-
-/// `matrix -= vector vectorᵀ`, for a symmetric matrix, which stays exactly so.
-#[inline(always)]
-pub(crate) fn subtract_square<V: Lanes>(matrix: &mut [V], vector: &[V]) {
-    let n = vector.len();
-    if n > SMALL {
-        return panels::subtract_square(matrix, vector);
-    }
-    for i in 0..n {
-        for j in 0..i + 1 {
-            let entry = (-vector[i]).mul_add(vector[j], matrix[i * n + j]);
-            (matrix[i * n + j], matrix[j * n + i]) = (entry, entry);
+pub(crate) fn mirror<V: Lanes>(matrix: &mut [V], size: usize) {
+    for i in 0..size {
+        for j in 0..size {
+            if j < i {
+                matrix[j * size + i] = matrix[i * size + j];
+            }
         }
     }
 }

@@ -5,7 +5,7 @@ use crate::base::archive::{Archive, Place};
 use crate::base::lanes::{Lanes, vectorized};
 use crate::base::linalg::{
     add_dot, add_scaled, clear, copy, copy_lane, dot, expand_factor, factor_semidefinite,
-    inverse_or_zero, multiply, row, row_mut, set_identity, spread_lane,
+    inverse_or_zero, mirror, multiply, row, row_mut, set_identity, spread_lane,
 };
 use crate::base::shape::{Dims, MByM, MByN, NByN, PerChannel, PerState, SMALL, Shape, specialized};
 use crate::base::storage::{Grid, zeros};
@@ -50,8 +50,6 @@ impl Form {
 pub(crate) struct Workspace<V: Lanes, S: Shape> {
     pub shape: S,
     pub form: Form,
-    /// Whether a lane may hold leftovers, which must then have no say in how the others are worked out.
-    pub has_dead_lanes: bool,
     pub left: NByN<V, S>,
     pub right: NByN<V, S>,
     pub first: PerState<V, S>,
@@ -68,7 +66,6 @@ impl<V: Lanes, S: Shape> Workspace<V, S> {
         Self {
             shape,
             form,
-            has_dead_lanes: false,
             left: Grid::zeros(n, n),
             right: Grid::zeros(n, n),
             first: zeros(n),
@@ -300,16 +297,13 @@ impl<V: Lanes, S: Shape> Covariance<V, S> {
                 gain.weight[j] = V::of(0.0);
             } else {
                 let (h, r) = (row(&sensor.h, j, n), sensor.variance[j]);
-                let variance = scalar::update(
-                    &mut self.matrix[..n * n],
-                    h,
-                    r,
-                    spread,
-                    k,
-                    !work.has_dead_lanes,
-                );
-                gain.set_channel(j, spread, variance, r);
+                let variance = scalar::update(&mut self.matrix[..n * n], h, r, spread, k);
+                copy(row_mut(&mut gain.k, j, n), k);
+                gain.set_variance(j, variance, r);
             }
+        }
+        if n <= SMALL {
+            mirror(&mut self.matrix[..n * n], n);
         }
     }
 

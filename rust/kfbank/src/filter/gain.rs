@@ -36,11 +36,17 @@ impl<V: Lanes, S: Shape> Gain<V, S> {
     /// Sets a channel from `P h`, the variance of its innovation and that of its noise.
     #[inline(always)]
     pub fn set_channel(&mut self, channel: usize, spread: &[V], variance: V, noise: V) {
+        let inverse = V::of(1.0) / variance;
+        set_scaled(row_mut(&mut self.k, channel, spread.len()), inverse, spread);
+        self.set_variance(channel, (variance, inverse), noise);
+    }
+
+    /// The same but for `k`, from that variance and its inverse.
+    #[inline(always)]
+    pub fn set_variance(&mut self, channel: usize, (variance, inverse): (V, V), noise: V) {
         // An innovation is never quieter than its noise, unless rounding has destroyed P. The NaN
         // then reaches the likelihood, where the row is refused.
         let variance = variance.if_greater(noise * V::of(0.5), variance, V::of(f64::NAN));
-        let inverse = V::of(1.0) / variance;
-        set_scaled(row_mut(&mut self.k, channel, spread.len()), inverse, spread);
         self.weight[channel] = inverse * V::of(-0.5);
         self.peak = (variance * V::of(TAU)).ln().mul_add(V::of(-0.5), self.peak);
     }

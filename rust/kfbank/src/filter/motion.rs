@@ -172,12 +172,7 @@ impl<V: Lanes, S: Shape> Motion<V, S> {
             linalg::product(product, a, p, n);
             transpose(turned, product, n);
             panels::product(next, q, (a, turned), n, Part::Lower);
-            for i in 0..n {
-                for j in 0..i {
-                    next[j * n + i] = next[i * n + j];
-                }
-            }
-            return;
+            return linalg::mirror(next, n);
         }
         // Most plants have many zeros in `a`, and the CPU soon learns where.
         let is_used = |i: usize, k: usize| self.pattern >> (i * n + k) & 1 == 1;

@@ -1,41 +1,78 @@
 //! The conventional update, one channel at a time.
 
 use crate::base::lanes::{Lanes, Real};
-use crate::base::linalg::{
-    add_dot, add_scaled, dot, multiply_symmetric, row_mut, set_scaled, subtract_square, symmetrize,
-};
+use crate::base::linalg::{add_dot, copy, row_mut, set_scaled};
+use crate::base::panels;
+use crate::base::shape::SMALL;
 
-/// Updates `p` for the channel `h` with noise variance `r`. Leaves `P h` in `spread`, and returns
-/// the innovation's variance. With `may_branch`, the lanes together choose the formula.
+/// Updates `p` for the channel `h` with noise variance `r`. Fills `gain`, and returns the
+/// innovation's variance and its inverse. With up to [`SMALL`] states it reads and writes only the
+/// lower triangle of `p`.
 #[inline(always)]
 pub(crate) fn update<V: Lanes>(
     p: &mut [V],
     h: &[V],
     r: V,
-    spread: &mut [V],
+    scratch: &mut [V],
     gain: &mut [V],
-    may_branch: bool,
-) -> V {
-    let n = h.len();
-    multiply_symmetric(spread, p, h);
+) -> (V, V) {
+    let (n, spread) = (h.len(), scratch);
+    multiply(spread, p, h);
     let variance = add_dot(r, h, spread);
-    // The plain P - k h P loses the digits by which the variance exceeds r, and costs half as much.
-    let harmless = V::of(if V::Real::EPSILON < 1e-10 { 1000.0 } else { 4.0 });
-    if may_branch && (r * harmless).all_greater(variance) {
+    let inverse = V::of(1.0) / variance;
+    set_scaled(gain, inverse, spread);
+    if n > SMALL {
         // With one vector on both sides, P stays exactly symmetric.
-        set_scaled(gain, V::of(1.0) / variance.sqrt(), spread);
-        subtract_square(p, gain);
-        return variance;
+        let root = inverse.sqrt();
+        for i in 0..n {
+            spread[i] = spread[i] * root;
+        }
+        panels::subtract_square(p, spread);
+    } else {
+        for i in 0..n {
+            for j in 0..n {
+                if j <= i {
+                    p[i * n + j] = (-gain[i]).mul_add(spread[j], p[i * n + j]);
+                }
+            }
+        }
     }
-    set_scaled(gain, V::of(1.0) / variance, spread);
-    // Joseph's (I - k h) P (I - k h)ᵀ + k r kᵀ in O(n²). The second pass is zero in exact
-    // arithmetic; it restores what a large P rounds away in the first.
-    for i in 0..n {
-        let p_row = row_mut(p, i, n);
-        add_scaled(p_row, -gain[i], spread);
-        let lost = r * gain[i] - dot(h, p_row);
-        add_scaled(p_row, lost, gain);
+
+    // P - k h P loses the digits by which the variance exceeds r. Where those are many, go on to
+    // Joseph's (I - k h) P (I - k h)ᵀ + k r kᵀ. What that adds is zero in exact arithmetic.
+    let harmless = r * V::of(if V::Real::EPSILON < 1e-10 { 1000.0 } else { 4.0 });
+    if !harmless.all_greater(variance) {
+        let lost = spread;
+        multiply(lost, p, h);
+        for i in 0..n {
+            // Each lane decides for itself, so that its bits do not depend on its neighbours.
+            lost[i] =
+                harmless.if_greater(variance, V::of(0.0), (r * gain[i] - lost[i]) * V::of(0.5));
+        }
+        for i in 0..n {
+            let p_row = row_mut(p, i, n);
+            for j in 0..n {
+                if j <= i || n > SMALL {
+                    p_row[j] = p_row[j] + (lost[i] * gain[j] + gain[i] * lost[j]);
+                }
+            }
+        }
     }
-    symmetrize(p, n);
-    variance
+    (variance, inverse)
+}
+
+/// `product = p h`.
+#[inline(always)]
+fn multiply<V: Lanes>(product: &mut [V], p: &[V], h: &[V]) {
+    let n = h.len();
+    if n > SMALL {
+        return panels::combine_rows(product, &[], h, p);
+    }
+    let sums = &mut [V::of(-0.0); SMALL][..n];
+    for k in 0..n {
+        for i in 0..n {
+            sums[i] = h[k].mul_add(p[i.max(k) * n + i.min(k)], sums[i]);
+        }
+    }
+    copy(product, sums);
 }

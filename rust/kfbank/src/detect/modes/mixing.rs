@@ -5,7 +5,7 @@ use core::mem::swap;
 use super::posterior::{IMPOSSIBLE, is_safe, log_of};
 use super::{Filters, Law, ModeBank, ModeOptions, Posterior, entry, set_entry};
 use crate::base::lanes::{Lanes, vectorized};
-use crate::base::linalg::{clear, copy, copy_lane, inverse_or_zero, row, row_mut};
+use crate::base::linalg::{clear, copy, copy_lane, inverse_or_zero, mirror, row, row_mut};
 use crate::base::shape::{Dims, PerState, SMALL, Shape, specialized};
 use crate::base::storage::{Grid, List, Size, list, zeros};
 use crate::error::require;
@@ -176,10 +176,8 @@ fn mix<V: Lanes, S: Shape>(
             }
         }
     }
-    for i in 0..if work.form.is_factored() { 0 } else { n } {
-        for j in 0..i {
-            mixed.matrix[j * n + i] = mixed.matrix[i * n + j];
-        }
+    if !work.form.is_factored() {
+        mirror(&mut mixed.matrix[..n * n], n);
     }
 }
 

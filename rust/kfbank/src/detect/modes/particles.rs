@@ -142,7 +142,7 @@ impl<T: Real, S: Shape, K: Size, N: Size, H: Size, P: Size> ParticleBank<T, S, K
             options.penalty > 0.0 && options.penalty <= 1.0,
             "penalty must be above 0 and at most 1",
         )?;
-        let judge = options.test.map(|test| Judge::new(shape, &test)).transpose()?;
+        let judge = options.test.map(|test| Judge::new(modes, &test)).transpose()?;
         let lookback = judge.as_ref().map(|judge| judge.lookback(shape)).transpose()?;
         let mut bank = Self {
             transition: Grid::zeros(count, count),

@@ -102,7 +102,7 @@ impl<V: Lanes, S: Shape> Frame<V, S> {
             for j in 0..m {
                 // The gain comes out negated, as `g` is.
                 let (noise, g) = (of(-0.5) / self.base.weight[j], row(g, j, n));
-                let variance = scalar::update(prior, g, noise, spread, row_mut(k, j, n), false);
+                let (variance, _) = scalar::update(prior, g, noise, spread, row_mut(k, j, n));
                 row_mut(k, j, n).iter_mut().for_each(|gain| *gain = -*gain);
                 let weight = tabled.weight[j].lane(0);
                 let error = (variance * weight * of(2.0) + of(1.0)).abs();

@@ -184,7 +184,6 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> OnsetBank<V, S, K, W, A> {
             alarm: None,
             candidates: Ranking::new(count),
         };
-        bank.work.filter.has_dead_lanes = V::COUNT > 1;
         for (plant, model) in bank.plants.iter_mut().zip(models) {
             plant.set_model(model, Place::Shared);
         }

@@ -3,7 +3,9 @@
 use super::chi2::ChiSquare;
 use super::divergence::Divergence;
 use super::lookback::{Lookback, Pace, Step};
-use crate::base::lanes::Lanes;
+use crate::Model;
+use crate::base::lanes::{Lanes, Real};
+use crate::base::linalg::{copy, product};
 use crate::base::shape::{Dims, Shape};
 use crate::base::storage::{Size, window_room};
 use crate::error::{Error, require};
@@ -85,11 +87,17 @@ pub(crate) struct Judge<V: Lanes, S: Shape, P: Size> {
 }
 
 impl<V: Lanes, S: Shape, P: Size> Judge<V, S, P> {
-    pub fn new(shape: S, options: &PredictorOptions) -> Result<Self, Error> {
+    /// A judge for filters of these `models`, of which there is at least one.
+    pub fn new(models: &[Model<V::Real, S>], options: &PredictorOptions) -> Result<Self, Error> {
+        let shape = models.first().ok_or(Error::Models)?.shape();
         let ((shortest, longest), dims) = (options.horizon, Dims::of(shape));
         require(
             1 <= shortest && shortest <= longest && longest < 1 << 24,
             "horizons must be from 1 to 2^24, shortest first",
+        )?;
+        require(
+            models.iter().all(|model| can_predict(model, longest)),
+            "the plant is unstable, and a prediction over the horizon overflows; shorten the horizon",
         )?;
         let (Rule::ChiSquare { false_alarm_rate: chance }
         | Rule::Divergence { fault_probability: chance }) = options.rule;
@@ -164,4 +172,19 @@ impl<V: Lanes, S: Shape, P: Size> Judge<V, S, P> {
             Method::Divergence(rule) => rule.judge(self.horizon, lookback, step, work),
         }
     }
+}
+
+/// Whether a prediction over so many `rows` has a finite variance: `A^rows` can be squared.
+fn can_predict<T: Real, S: Shape>(model: &Model<T, S>, rows: usize) -> bool {
+    let (a, n) = (&model.0.a, Dims::of(model.shape()).n);
+    let (mut power, mut next) = (a.clone(), a.clone());
+    for bit in (0..rows.ilog2()).rev() {
+        product(&mut next, &power, &power, n);
+        if rows >> bit & 1 == 1 {
+            product(&mut power, &next, a, n);
+        } else {
+            copy(&mut power, &next);
+        }
+    }
+    power.iter().all(|&entry| (entry * entry).all_finite())
 }

@@ -54,14 +54,15 @@ impl<V: Lanes, S: Shape, H: Size, P: Size> PredictorTest<V, S, H, P> {
     ///
     /// # Errors
     ///
-    /// [`Error::Setting`] for an option out of range, or too little room.
+    /// [`Error::Setting`] for an option out of range, too little room, or a horizon over which an
+    /// unstable plant's prediction overflows.
     pub fn new(
         model: &Model<V::Real, S>,
         options: &PredictorOptions,
         quiet: u64,
         form: Form,
     ) -> Result<Self, Error> {
-        let judge = Judge::new(model.shape(), options)?;
+        let judge = Judge::new(core::slice::from_ref(model), options)?;
         let mut test = Self {
             lookback: judge.lookback(model.shape())?,
             judge,
