@@ -192,3 +192,13 @@ def test_a_monitor_file_builds_the_same_test(tmp_path, text, options):
     result, expected = kf.load(path).run(y), kf.PredictorTest(PLANT, **options).run(y)
     assert_array_equal(result.statistic, expected.statistic)
     assert result.alarms == expected.alarms != []
+
+
+@pytest.mark.parametrize("rule", ["chi2", "kl"])
+@pytest.mark.parametrize(("dtype", "longest"), [("float64", 511), ("float32", 63)])
+def test_a_horizon_over_which_the_prediction_overflows_is_refused(rule, dtype, longest):
+    # The variance grows fourfold a row, and the two precisions end at 2^1024 and 2^128.
+    model = kf.Model(A=2, C=1, Q=1, R=1, P0=1)
+    kf.PredictorTest(model, longest, rule, dtype=dtype)
+    with pytest.raises(kf.InputError, match="overflows; shorten the horizon"):
+        kf.PredictorTest(model, longest + 1, rule, dtype=dtype)

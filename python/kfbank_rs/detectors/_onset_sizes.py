@@ -64,7 +64,8 @@ def automatic_window(
 def table_ages(models: Sequence[Model], window: int) -> int:
     """Return the room for each gain table. Too little costs time, never accuracy."""
     n, m = models[0].n_states, models[0].n_outputs
-    affordable = _MOST_TABLE_BYTES // (len(models) * (m * n + m + 2) * _VECTOR_BYTES)
+    per_age = 3 * m * n + m * (m + 3) // 2 + 3  # A gain, and a frame's entry.
+    affordable = _MOST_TABLE_BYTES // (len(models) * per_age * _VECTOR_BYTES)
     if n > _MOST_STATES_FOR_RICCATI:
         return min(affordable, 1024)
     # Gains settle to rounding in about 30 time constants, and to zero in 100.
@@ -77,9 +78,10 @@ def table_ages(models: Sequence[Model], window: int) -> int:
 def check_memory(model: Model, models: int, window: int, dtype: np.dtype[Any]) -> None:
     """Refuse a bank whose filters would not fit the limit."""
     n, m = model.n_states, model.n_outputs
-    per_filter = n * n + m * n + 2 * n + m + 24
-    # Each model also has about a dozen matrices of its own, in every lane.
-    needed = models * (window * per_filter * dtype.itemsize + 12 * (n + m) ** 2 * _VECTOR_BYTES)
+    per_filter = n * n + m * n + 3 * n + m + 26
+    # Each model also has about a dozen matrices of its own in every lane, and room for a stretch.
+    per_model = (13 * (n + m) ** 2 + 72 * (n + m) + 300) * _VECTOR_BYTES
+    needed = models * (window * per_filter * dtype.itemsize + per_model)
     if needed > MAX_BANK_BYTES:
         raise InputError(
             f"a window of {window} for {models} models of {n} states needs "

@@ -174,7 +174,8 @@ pub trait Detector<T: Real, S: Shape>: Advance<Lanes: Lanes<Real = T>, Sizes = S
     fn run(&mut self, y: &[T], u: &[T], mut after_row: impl FnMut(&Self)) -> Result<(), Error> {
         let Dims { m, p, .. } = Dims::of(self.shape());
         // A division would take a good part of a single step's time.
-        let count = if y.len() == m { 1 } else { y.len().checked_div(m).ok_or(Error::RowLength)? };
+        let count =
+            if y.len() == m { 1 } else { y.len().checked_div(m).ok_or(Error::RowLength)? };
         if y.len() != count * m || Some(u.len()) != count.checked_mul(p) {
             return Err(Error::RowLength);
         }

@@ -63,8 +63,8 @@ impl<V: Lanes, S: Shape, K: Size> Filters<V, S, K> {
         let mut worst = V::of(0.0);
         for (block, plant) in self.plants.iter_mut().enumerate() {
             plant.load(dims, row, feed, &mut self.work);
-            self.loglik[block] = self.tracks[block].stage(dims, row, plant, &mut self.work);
-            worst = self.loglik[block].mul_add(V::of(0.0), worst);
+            let loglik = self.tracks[block].stage(dims, row, plant, &mut self.work);
+            (self.loglik[block], worst) = (loglik, loglik.mul_add(V::of(0.0), worst));
         }
         worst.all_finite()
     }

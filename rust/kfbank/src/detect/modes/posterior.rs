@@ -90,8 +90,8 @@ impl<V: Lanes, K: Size> Posterior<V, K> {
         let (top, mut total) = (V::splat(top.max_lane()), V::of(0.0));
         for (block, log_odds) in self.log_odds.iter_mut().enumerate() {
             *log_odds = *log_odds - top;
-            self.probability[block] = log_odds.exp();
-            total = total + self.probability[block];
+            let odds = log_odds.exp();
+            (self.probability[block], total) = (odds, total + odds);
         }
         self.total = total.sum_lanes();
         let scale = V::splat(V::Real::of(1.0) / self.total);
