@@ -9,7 +9,7 @@ use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyFloat, PyList, PyTuple};
 
 use crate::errors::input_error;
-use crate::exposed::{AlarmFields, Tables};
+use crate::exposed::Tables;
 use crate::runner::{AnyRunner, Data, Recording};
 
 /// The entries of a C-ordered array. `as_slice` alone would let Fortran order through.
