@@ -77,7 +77,7 @@ class Parts:
         block = self._estimate + self._reals(1, _SMALL)
         table = (ages + 1) * self._gain + 2 * self._covariance + self._settling + 2 * _SMALL
         pool = (window + 1) * (block + 4) + table + self._motion + self._reals(self.n, 3 * _SMALL)
-        pool += self._covariance + self._reals(2, 2 * _SMALL)  # A frame, without its tables.
+        pool += self._covariance + self._reals(2, 3 * _SMALL)  # A frame, without its tables.
         shared = self._shared + self._covariance + _SMALL
         return shared + models * (self._plant + self._track + pool + 32)
 

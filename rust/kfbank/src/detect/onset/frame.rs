@@ -7,11 +7,13 @@
 //! `N(reference - base, P_reference - P_base)`. A row then costs `2 m n` operations for each
 //! hypothesis, with no `n²`; and once `Φᵃ` has faded, one addition.
 
+use super::offsets::entry_size;
 use super::table::Table;
 use crate::base::archive::{Archive, Place};
 use crate::base::lanes::{Lanes, Real, vectorized};
 use crate::base::linalg::{
-    add_scaled, clear, copy, copy_lane, dot, multiply, product, row, row_mut, set_identity,
+    add_scaled, clear, copy, copy_lane, dot, inverse_or_zero, multiply, product, row, row_mut,
+    set_identity,
 };
 use crate::base::shape::{Dims, NByN, PerState, Shape};
 use crate::base::storage::{Buffer, Grid, Size, buffer, zeros};
@@ -31,16 +33,13 @@ pub(super) struct Frame<V: Lanes, S: Shape> {
     pub innovations: Buffer<V>,
     pub loglik: V,
     transition: NByN<V, S>,
-    /// By the age of lane 0, as in a [`Table`]: what [`correct`] takes.
+    /// By the age of lane 0, as in a [`Table`]: the numbers of an [`Entry`](super::offsets::Entry).
     entries: Buffer<V>,
     /// The ages that have entries. Older hypotheses have merged with the base.
-    pub length: u64,
+    length: u64,
+    /// The age from which gains are 0. They fade as `Φᵃ` and act through it, so halfway will do.
+    pub learning_ages: u64,
     scratch: Buffer<V::Real>,
-}
-
-#[inline(always)]
-pub(super) fn entry_size(Dims { n, m, .. }: Dims) -> usize {
-    2 * m * n + m * (m + 1) / 2 + 1
 }
 
 impl<V: Lanes, S: Shape> Frame<V, S> {
@@ -57,6 +56,7 @@ impl<V: Lanes, S: Shape> Frame<V, S> {
             transition: Grid::zeros(shape.states(), shape.states()),
             entries: buffer(ages * entry_size(dims), V::of(0.0)),
             length: 0,
+            learning_ages: 0,
             scratch: buffer(room(5 * n * n + m * n + n + entry_size(dims)), V::Real::of(0.0)),
         }
     }
@@ -93,6 +93,7 @@ impl<V: Lanes, S: Shape> Frame<V, S> {
         copy(peaks, power);
 
         let (mut end, mut faded) = (needed, false);
+        self.learning_ages = u64::MAX;
         for age in 0..self.entries.len() / size {
             // Merged lanes get the base's own bits, so it does not matter when a block merges.
             let tabled = table.gain(age as u64).filter(|_| !faded).unwrap_or(last_gain);
@@ -103,7 +104,8 @@ impl<V: Lanes, S: Shape> Frame<V, S> {
                 // The gain comes out negated, as `g` is.
                 let (noise, g) = (of(-0.5) / self.base.weight[j], row(g, j, n));
                 let (variance, _) = scalar::update(prior, g, noise, spread, row_mut(k, j, n));
-                row_mut(k, j, n).iter_mut().for_each(|gain| *gain = -*gain);
+                let sign = of(if (age as u64) < self.learning_ages { -1.0 } else { 0.0 });
+                row_mut(k, j, n).iter_mut().for_each(|gain| *gain = *gain * sign);
                 let weight = tabled.weight[j].lane(0);
                 let error = (variance * weight * of(2.0) + of(1.0)).abs();
                 if !of(AGREEMENT * V::Real::SETTLED).all_greater(error) {
@@ -124,7 +126,11 @@ impl<V: Lanes, S: Shape> Frame<V, S> {
 
             product(next, phi, power, n);
             core::mem::swap(&mut power, &mut next);
-            if !faded && has_faded(power, peaks) {
+            let left = share_left(power, peaks);
+            if left * left <= of(V::Real::SETTLED) {
+                self.learning_ages = self.learning_ages.min(age as u64 + 1);
+            }
+            if !faded && left <= of(V::Real::SETTLED) {
                 (end, faded) = (end.min((age + V::COUNT) as u64), true);
                 clear(power);
             }
@@ -206,66 +212,25 @@ impl<V: Lanes, S: Shape> Frame<V, S> {
         archive.values(&mut self.transition, Place::Shared);
         let mut length = self.length as usize;
         archive.index(&mut length, 1 << 24);
-        archive.require(!is_built || length as u64 == self.length);
         if !is_built {
             self.length = length as u64;
         }
     }
 }
 
-/// Takes the base's `innovations` in `offsets`, leaves the hypotheses' own there, and returns the
-/// log-likelihood. An entry holds `-G`; the gains; and for each channel `-g k` with each one before
-/// it, and its weight; and last the peak.
-///
-/// Unlike `mean::correct` it finds all innovations from the old offsets, so none waits for another.
-#[inline(always)]
-pub(super) fn correct<V: Lanes, E>(
-    dims: Dims,
-    (entry, read): (&[E], impl Fn(&E) -> V),
-    innovations: &mut [V],
-    offsets: &mut [V],
-) -> V {
-    let Dims { n, m, .. } = dims;
-    let (g, rest) = entry[..entry_size(dims)].split_at(m * n);
-    let (k, rest) = rest.split_at(m * n);
-    let (innovations, offsets) = (&mut innovations[..m], &mut offsets[..n]);
-    for pair in 0..m.div_ceil(2) {
-        let (j, last) = (2 * pair, (2 * pair + 1).min(m - 1));
-        let (mut sums, g) = ([innovations[j], innovations[last]], [row(g, j, n), row(g, last, n)]);
-        for i in 0..n {
-            sums = [
-                read(&g[0][i]).mul_add(offsets[i], sums[0]),
-                read(&g[1][i]).mul_add(offsets[i], sums[1]),
-            ];
-        }
-        [innovations[j], innovations[last]] = sums;
-    }
-    let mut loglik = read(&rest[m * (m + 1) / 2]);
-    for j in 0..m {
-        let (own, k) = (&rest[j * (j + 1) / 2..][..j + 1], row(k, j, n));
-        let mut innovation = innovations[j];
-        for before in 0..j {
-            innovation = read(&own[before]).mul_add(innovations[before], innovation);
-        }
-        innovations[j] = innovation;
-        loglik = (read(&own[j]) * innovation).mul_add(innovation, loglik);
-        for i in 0..n {
-            offsets[i] = read(&k[i]).mul_add(innovation, offsets[i]);
-        }
-    }
-    loglik
-}
-
-/// Whether every entry is negligible beside the largest that it has been, so units do not matter.
-fn has_faded<T: Real>(power: &mut [T], peaks: &mut [T]) -> bool {
-    let mut faded = true;
+/// The largest entry as a share of the largest that it has been, so that units do not matter.
+fn share_left<T: Real>(power: &mut [T], peaks: &mut [T]) -> T {
+    let mut left = T::of(0.0);
     for (entry, peak) in power.iter_mut().zip(peaks) {
         *peak = entry.abs().larger(*peak);
         // Fast modes would sink to subnormal numbers, which are slow.
         if entry.abs() < *peak * T::of(T::EPSILON * T::EPSILON) {
             *entry = T::of(0.0);
         }
-        faded &= entry.abs() <= *peak * T::of(T::SETTLED);
+        if !entry.all_finite() {
+            return T::of(1.0);
+        }
+        left = left.larger(entry.abs() * inverse_or_zero(*peak));
     }
-    faded
+    left
 }

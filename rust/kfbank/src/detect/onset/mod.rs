@@ -4,6 +4,7 @@ mod block;
 mod decide;
 mod frame;
 mod framed;
+mod offsets;
 mod options;
 mod pool;
 mod skim;

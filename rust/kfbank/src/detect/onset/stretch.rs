@@ -6,7 +6,7 @@
 //! hypothesis meets the same operations either way, so the results have the same bits.
 
 use super::block::{DEAD, add_evidence};
-use super::frame::correct;
+use super::offsets::{correct, shared};
 use super::pool::Draft;
 use crate::base::lanes::Lanes;
 use crate::base::linalg::copy;
@@ -98,40 +98,32 @@ impl<V: Lanes> Stretch<V> {
 
 impl<V: Lanes> Parts<'_, V> {
     /// Takes the first `live` cursors one row on, in a stretch of `rows`, and returns how many go
-    /// further. Their gains are lane 0 of `entry`; with none, they have merged with the base.
+    /// further. `entry` is for their age, with whether it learns; with none, they have merged with the base.
     #[inline(always)]
     pub fn advance<E: Lanes<Real = V::Real>>(
         &mut self,
         dims: Dims,
-        entry: Option<&[E]>,
+        entry: Option<(&[E], bool)>,
         blocks: &mut [V],
         live: usize,
         (rows, lower): (usize, V),
     ) -> usize {
         let (cursors, mut kept) = (&mut self.cursors[..live], 0);
         let n = if entry.is_some() { dims.n } else { 0 };
+        let changed = if let Some((_, true)) = entry { n } else { 0 };
         for index in 0..live {
             let cursor = cursors[index];
             let place = usize::from(cursor.place).min(PLACES - MARGIN);
             let (odds, x) = blocks[cursor.start as usize..][..1 + n].split_at_mut(1);
             let (mut registers, mut channels) = ([V::of(0.0); SMALL], [V::of(0.0); SMALL]);
             let offsets = &mut dims.state_buffer(&mut registers, self.offsets)[..n];
-            let ratio = if let Some(entry) = entry {
+            let ratio = if let Some((numbers, learns)) = entry {
                 let measured = dims.channel_buffer(&mut channels, self.measured);
                 for j in 0..dims.m {
                     measured[j] = V::load(&self.innovations[j][place..]);
                 }
                 copy(offsets, x);
-                let loglik = correct(
-                    dims,
-                    (
-                        entry,
-                        #[inline(always)]
-                        |lanes| V::splat(lanes.lane(0)),
-                    ),
-                    measured,
-                    offsets,
-                );
+                let loglik = correct(dims, &shared(numbers, learns), measured, offsets);
                 loglik - V::load(&self.reference_loglik[place..])
             } else {
                 V::load(&self.base_ratio[place..])
@@ -140,11 +132,11 @@ impl<V: Lanes> Parts<'_, V> {
             if place < MARGIN || place + V::COUNT > MARGIN + rows {
                 let inside = V::load(&self.inside[place..]);
                 next = inside.if_greater(V::of(0.0), next, odds[0]);
-                for i in 0..n {
+                for i in 0..changed {
                     offsets[i] = inside.if_greater(V::of(0.0), offsets[i], x[i]);
                 }
             }
-            copy(x, offsets);
+            copy(&mut x[..changed], offsets);
             odds[0] = next;
             V::load(&self.best[place..]).larger(next).store(&mut self.best[place..]);
             let is_alive = next.greater_bits(V::of(DEAD)) != 0;

@@ -5,7 +5,7 @@ use crate::base::lanes::{Lanes, vectorized};
 use crate::base::linalg::copy;
 use crate::base::shape::{Dims, SMALL, Shape};
 use crate::base::storage::Size;
-use crate::detect::onset::frame::correct;
+use crate::detect::onset::offsets::{by_lane, correct};
 use crate::filter::{Feed, Plant, Row};
 
 /// What a block needs that was born before the frame began, and so holds states.
@@ -103,16 +103,7 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
                 let mut channels = [V::of(0.0); SMALL];
                 let innovations = dims.channel_buffer(&mut channels, &mut work.filter.per_channel);
                 copy(innovations, &frame.innovations);
-                let loglik = correct(
-                    dims,
-                    (
-                        entry,
-                        #[inline(always)]
-                        |&lanes| lanes,
-                    ),
-                    innovations,
-                    offsets,
-                );
+                let loglik = correct(dims, &by_lane(entry), innovations, offsets);
                 copy(&mut block.x[..dims.n], offsets);
                 loglik
             } else {

@@ -6,7 +6,7 @@ use crate::base::linalg::{row, row_mut};
 use crate::base::shape::{Dims, SMALL, Shape};
 use crate::base::storage::{Buffer, Size, buffer};
 use crate::detect::onset::block::add_evidence;
-use crate::detect::onset::frame::correct;
+use crate::detect::onset::offsets::{by_lane, correct};
 use crate::detect::onset::stretch::{Cursor, MARGIN, Parts, ROWS};
 use crate::filter::{Lifted, Workspace};
 
@@ -124,9 +124,12 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
                 parts.cursors[live] = Cursor { start, place, end };
                 live += usize::from(place < end);
             }
-            // Two calls, so that each becomes a loop of its own.
+            // Three calls, so that each becomes a loop of its own.
             live = match entry {
-                Some(entry) => parts.advance(dims, Some(entry), blocks, live, limits),
+                Some(entry) if age < self.frame.learning_ages => {
+                    parts.advance(dims, Some((entry, true)), blocks, live, limits)
+                }
+                Some(entry) => parts.advance(dims, Some((entry, false)), blocks, live, limits),
                 None => parts.advance::<V>(dims, None, blocks, live, limits),
             };
             age += 1;
@@ -172,16 +175,7 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
                     for j in 0..dims.m {
                         measured[j] = V::splat(parts.innovations[j][place]);
                     }
-                    let loglik = correct(
-                        dims,
-                        (
-                            entry,
-                            #[inline(always)]
-                            |&lanes| lanes,
-                        ),
-                        measured,
-                        offsets,
-                    );
+                    let loglik = correct(dims, &by_lane(entry), measured, offsets);
                     loglik.lane(0) - parts.reference_loglik[place]
                 } else {
                     parts.base_ratio[place]
