@@ -152,20 +152,36 @@ impl<V: Lanes, R: Size, C: Size> Grid<V, R, C> {
     }
 }
 
-/// Memory that only vector code uses, and so only builds with a heap have.
-#[cfg(feature = "alloc")]
-pub(crate) type Buffer<E> = Box<[E]>;
-#[cfg(not(feature = "alloc"))]
-pub(crate) type Buffer<E> = [E; 0];
+/// Memory for shortcuts that only builds with a heap take. In others it is always empty.
+#[derive(Clone)]
+pub(crate) struct Buffer<E>(
+    #[cfg(feature = "alloc")] Box<[E]>,
+    #[cfg(not(feature = "alloc"))] [E; 0],
+);
 
 /// `length` copies of `fill`. A length of 0 takes nothing from the heap.
 #[cfg(feature = "alloc")]
 pub(crate) fn buffer<E: Element>(length: usize, fill: E) -> Buffer<E> {
-    vec![fill; length].into_boxed_slice()
+    Buffer(vec![fill; length].into_boxed_slice())
 }
 #[cfg(not(feature = "alloc"))]
 pub(crate) fn buffer<E: Element>(_: usize, _: E) -> Buffer<E> {
-    []
+    Buffer([])
+}
+
+impl<E> Deref for Buffer<E> {
+    type Target = [E];
+    #[inline(always)]
+    fn deref(&self) -> &[E] {
+        &self.0
+    }
+}
+
+impl<E> DerefMut for Buffer<E> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut [E] {
+        &mut self.0
+    }
 }
 
 /// A list of `length` copies of `fill`.
