@@ -5,9 +5,9 @@ from typing import Any
 
 import kfbank_rs as kf
 import numpy as np
-from harness import Array, Block, Job, comparison, require_agreement
+from harness import Array, Block, Job, Times, comparison, figure, require_agreement, table
 from onset import bank
-from peers import simdkalman_fleet
+from peers import blas_job, simdkalman_fleet
 from plants import MODEL, streams
 
 
@@ -44,4 +44,17 @@ def bank_jobs() -> tuple[Job, Job]:
 
 def blocks() -> list[Block]:
     ours, peer, two_cores = filter_jobs()
-    return [comparison("fleet", peer, ours, two_cores, *reversed(bank_jobs()))]
+    pairs = {
+        "32 onset banks": bank_jobs(),
+        "1000 filters": (two_cores, ours),
+        "BLAS products that share nothing": (blas_job(144, 2), blas_job(144)),
+    }
+
+    def text(times: Times) -> str:
+        gains = [
+            (work, f"{figure(times[one] / times[two])}×") for work, (two, one) in pairs.items()
+        ]
+        return table(("Work", "Two cores against one"), gains)
+
+    cores = Block("cores", [job for pair in pairs.values() for job in pair], text)
+    return [comparison("fleet", peer, ours, bank_jobs()[1]), cores]

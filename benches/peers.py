@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import kfbank_rs as kf
 import numpy as np
-from harness import Array
+from harness import Array, Job
 from scipy.linalg import solve_discrete_lyapunov
 
 
@@ -106,3 +107,19 @@ def jax_bank(modes: list[kf.Model], forgetting: float, gaps: bool) -> Callable[[
     start = (np.zeros((count, len(A))), np.tile(P0, (count, 1, 1)), np.zeros(count))
     scan = jax.jit(lambda y: jax.lax.scan(row, start, y)[1])
     return lambda y: np.asarray(scan(y))
+
+
+def blas_job(size: int, cores: int = 1) -> Job:
+    """Matrix products that stay in the cache, a share for each core. A "row" is a multiply-add."""
+    matrices = np.random.default_rng(0).random((cores, 3, size, size))
+    count = 100_000_000 // size**3
+
+    def multiply(own: Array) -> None:
+        for _ in range(count):
+            np.matmul(own[0], own[1], out=own[2])
+
+    def work() -> None:
+        with ThreadPoolExecutor(cores) as threads:
+            list(threads.map(multiply, matrices))
+
+    return Job(f"BLAS, {size} by {size}", work, cores * count * size**3, cores=cores)

@@ -65,7 +65,12 @@ def run_lanes(
         if value is not None and name != "P"
     }
     left = _core.filter_fleet(
-        copies.design, y, contiguous(u), outputs["loglik"], outputs.get("x"), outputs.get("innovation")
+        copies.design,
+        y,
+        contiguous(u),
+        outputs["loglik"],
+        outputs.get("x"),
+        outputs.get("innovation"),
     )
     singles = run_streams(copies, keep, ((y[i], u[i]) for i in left), stop)
     return Block(outputs, dict(zip(left, singles, strict=True)))

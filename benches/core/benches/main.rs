@@ -94,6 +94,21 @@ fn banks_without_a_heap(criterion: &mut Criterion) {
     time(&mut group, "16 modes", isolation.unwrap(), (LEAD, ROWS));
 }
 
+fn time_skim<V: Lanes<Real = f64>>(
+    group: &mut Group,
+    name: &str,
+    mut bank: HeapOnsetBank<V, Fixed<5, 2>>,
+) {
+    let (y, mut statistics) = (log(LEAD + ROWS), vec![0.0; ROWS]);
+    let (before, timed) = y.split_at(2 * LEAD);
+    run(&mut bank, before);
+    assert_eq!(bank.clone().skim(timed, &[], &mut statistics), ROWS, "{name} stops early");
+    group.bench_function(name, |bencher| {
+        let skim = |bank: &mut HeapOnsetBank<_, _>| bank.skim(timed, &[], &mut statistics);
+        bencher.iter_batched_ref(|| bank.clone(), skim, BatchSize::LargeInput);
+    });
+}
+
 struct Banks<'a>(Group<'a>);
 
 impl WithLanes<f64> for Banks<'_> {
@@ -105,7 +120,10 @@ impl WithLanes<f64> for Banks<'_> {
             let bank = HeapOnsetBank::<V, _>::new(&models, &onset_options(window, elder)).unwrap();
             let suffix = if elder { " and elder" } else { "" };
             let name = format!("fault {fault:04b}, window {window}{suffix}");
-            time(&mut self.0, &name, bank, (LEAD, ROWS));
+            time(&mut self.0, &name, bank.clone(), (LEAD, ROWS));
+            if V::COUNT > 1 {
+                time_skim(&mut self.0, &format!("{name}, skimmed"), bank);
+            }
         }
         let modes: Vec<_> = (0..16).map(|fault| model(SHAPE, fault)).collect();
         let bank = IsolationBank::<V, _, Dyn>::new(&modes, FORGETTING, &ModeOptions::default());

@@ -4,6 +4,8 @@ mod framed;
 mod saved;
 mod sweep;
 
+use core::mem::replace;
+
 pub(super) use self::framed::Unframed;
 pub(super) use self::saved::Resumed;
 pub(super) use self::sweep::{Draft, Span};
@@ -223,7 +225,7 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
         let (order, mut live) = (self.order.head_mut(self.live), 0);
         for place in 0..order.len() {
             let at = order[place];
-            order.swap(live.min(place), place);
+            order[place] = order.get_mut(live).map_or(at, |slot| replace(slot, at));
             live +=
                 usize::from(self.blocks.get(at as usize).is_some_and(|block| block.alive() != 0));
         }
@@ -243,10 +245,11 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
             self.elder.adopt(dims, oldest, lane);
         }
         oldest.odds = oldest.odds.with_lane_of(lane, V::of(DEAD));
-        if lane + 1 >= V::COUNT && !order.is_empty() {
-            for place in 1..order.len() {
-                order.swap(place - 1, place);
-            }
+        if lane + 1 >= V::COUNT
+            && let Some(&first) = order.first()
+        {
+            // The block's last lane has gone, so its place moves behind the live ones.
+            order.iter_mut().rfold(first, |moved, slot| replace(slot, moved));
             self.live -= 1;
         }
     }
