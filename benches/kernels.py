@@ -33,7 +33,7 @@ def blocks() -> list[Block]:
     n, m, modes = MODEL.n_states, MODEL.n_outputs, len(isolation.MODES)
     mean, gappy, large = mean_work(n, m), general_work(n, 0.9 * m), dense_plant(50, 20)
     mixing = modes**2 * (n + n * (n + 1) / 2)
-    # At this drop level every hypothesis lives out its window, which ends before any gain has faded.
+    # At this drop level every hypothesis lives out its window, which ends before the gains fade.
     full = onset.bank("0001", window=40, elder=False, beta=1e-300)
     full_job = settled_job("", full, after_lead(20_000))
     one = settled_job("", kf.KalmanFilter(MODEL), after_lead(100_000))
