@@ -182,19 +182,19 @@ pub trait Detector<T: Real, S: Shape>: Advance<Lanes: Lanes<Real = T>, Sizes = S
         let mut done = 0;
         while done < count {
             if self.feed().steady {
-                done = specialized!(all if Self::UNROLL, Self::Lanes, self.shape(), |dims| {
-                                   let mut done = done;
-                                   while done < count
-                                       && self.feed().steady
-                && row(u, done, dims.p).iter().all(|&value| is_usable_input(value))
-                                       && self
-                                           .advance(dims, Row::steady(row(y, done, dims.m), row(u, done, dims.p)))
-                                   {
-                                       after_row(self);
-                                       done += 1;
-                                   }
-                                   done
-                               });
+                done = specialized!(all(Self::UNROLL), Self::Lanes, self.shape(), |dims| {
+                    let mut done = done;
+                    while done < count
+                        && self.feed().steady
+                        && row(u, done, dims.p).iter().all(|&value| is_usable_input(value))
+                        && self
+                            .advance(dims, Row::steady(row(y, done, dims.m), row(u, done, dims.p)))
+                    {
+                        after_row(self);
+                        done += 1;
+                    }
+                    done
+                });
             }
             if done < count {
                 general_row(self, row(y, done, m), row(u, done, p))?;

@@ -160,7 +160,7 @@ macro_rules! specialized {
     (states, $lanes:ty, $shape:expr, |$dims:ident| $body:expr) => {
         specialized!(@arms $lanes, $shape, true, $dims, $body, (1) (2) (3) (4) (5) (6) (7) (8))
     };
-    (all if $wanted:expr, $lanes:ty, $shape:expr, |$dims:ident| $body:expr) => {
+    (all($wanted:expr), $lanes:ty, $shape:expr, |$dims:ident| $body:expr) => {
         specialized!(@arms $lanes, $shape, $wanted, $dims, $body,
             (1, 1) (2, 1) (4, 4) (5, 2) (2) (3) (4) (5) (6) (7) (8))
     };

@@ -136,7 +136,7 @@ pub fn filter_streams<V: Lanes>(
             let starts: [usize; 16] = core::array::from_fn(|lane| {
                 (block * V::COUNT + lane).min(count - 1) * rows + first
             });
-            specialized!(all if V::COUNT > 1, V, shape, |dims| {
+            specialized!(all(V::COUNT > 1), V, shape, |dims| {
                 let Dims { n, m, p, .. } = dims;
                 let (x, before) = state.split_at_mut(n);
                 let (z, input) = before.split_at_mut(m);
@@ -148,22 +148,47 @@ pub fn filter_streams<V: Lanes>(
                 let mut registers = [zero; SMALL];
                 let next = dims.state_buffer(&mut registers, &mut spare);
                 for at in 0..length {
-                    let (step, y, u) = (&steps[at.min(steps.len() - 1)], row(&y, at, m), row(&u, at, p));
+                    let (step, y, u) =
+                        (&steps[at.min(steps.len() - 1)], row(&y, at, m), row(&u, at, p));
                     let carried = step.carry.as_deref().map(|carry| (carry, &*z));
-                    mean::drift(dims, &mut drift, &state_offset, (&b, #[inline(always)] |j| input[j]), carried);
+                    mean::drift(
+                        dims,
+                        &mut drift,
+                        &state_offset,
+                        (
+                            &b,
+                            #[inline(always)]
+                            |j| input[j],
+                        ),
+                        carried,
+                    );
                     mean::predict(dims, next, &step.a, x, &drift);
                     if first + at == 0 {
                         copy(next, x);
                     }
                     let known = (&d[..], &output_offset[..]);
-                    let read = (#[inline(always)] |j| y[j], #[inline(always)] |j| u[j]);
+                    let read = (
+                        #[inline(always)]
+                        |j| y[j],
+                        #[inline(always)]
+                        |j| u[j],
+                    );
                     if let Some(out) = &mut streams.innovation {
                         mean::measurement(dims, &mut innovation, read, known, None, |_| false);
-                        (0..m).for_each(#[inline(always)] |j| innovation[j] = innovation[j] - dot(next, row(&c, j, n)));
+                        (0..m).for_each(
+                            #[inline(always)]
+                            |j| innovation[j] = innovation[j] - dot(next, row(&c, j, n)),
+                        );
                         scatter(out, &innovation, &starts, at);
                     }
                     mean::measurement(dims, z, read, known, mixing.as_deref(), |_| false);
-                    let loglik = mean::correct(dims, next, (h, z), (&step.k, &step.weight, step.peak[0]), |_, _| {});
+                    let loglik = mean::correct(
+                        dims,
+                        next,
+                        (h, z),
+                        (&step.k, &step.weight, step.peak[0]),
+                        |_, _| {},
+                    );
                     copy(x, next);
                     *health = loglik.mul_add(zero, *health);
                     for j in 0..p {

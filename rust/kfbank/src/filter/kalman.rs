@@ -129,7 +129,8 @@ impl<T: Real, S: Shape> KalmanFilter<T, S> {
         if row.general {
             return self.stage(Dims::of(self.feed.shape), row);
         }
-        specialized!(all if true, T, self.feed.shape, |dims| self.stage(dims, Row::steady(row.y, row.u)))
+        specialized!(all(true), T, self.feed.shape, |dims| self
+            .stage(dims, Row::steady(row.y, row.u)))
     }
 
     /// Accepts the staged row.

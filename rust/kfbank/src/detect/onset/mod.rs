@@ -8,6 +8,7 @@ mod offsets;
 mod options;
 mod pool;
 mod skim;
+mod states;
 pub(crate) mod steady;
 mod stretch;
 mod table;
@@ -16,14 +17,14 @@ use nalgebra::Const;
 #[cfg(feature = "alloc")]
 use nalgebra::Dyn;
 
-use self::block::{DEAD, Round};
+use self::block::DEAD;
 pub use self::options::{AfterAlarm, OnsetOptions};
 use self::pool::{Lead, Lifetime, Pool, Reference, Resumed};
 use self::stretch::Stretch;
 use self::table::Scratch;
 use super::ranking::Ranking;
 use crate::base::archive::{Archive, Place};
-use crate::base::lanes::{Lanes, vectorized};
+use crate::base::lanes::Lanes;
 use crate::base::shape::{Dims, Fixed, Shape};
 use crate::base::storage::{List, Size, list};
 use crate::detector::{Advance, Alarm, Detector};
@@ -279,83 +280,6 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> OnsetBank<V, S, K, W, A> {
                 pool.leave_table(index, plant, reference, work)
             });
         }
-    }
-
-    /// Takes the loaded row in every pool, and returns the largest λ in each lane.
-    #[inline(always)]
-    fn advance_pools(&mut self, dims: Dims, row: Row<V::Real>, reference_loglik: V) -> V {
-        let reference = Reference {
-            plant: self.plants.at(self.reference),
-            track: self.tracks.at(self.reference),
-        };
-        let round = Round { index: self.feed.rows, reference_loglik, lower: V::splat(self.lower) };
-        let mut best = round.lower;
-        for (model, pool) in self.pools.iter_mut().enumerate() {
-            if model != self.reference {
-                let round = (round, &self.plants[model]);
-                best = best.larger(pool.advance(
-                    dims,
-                    row,
-                    &self.feed,
-                    round,
-                    reference,
-                    &mut self.work,
-                ));
-            }
-        }
-        best
-    }
-
-    /// Takes a row on either path, with a state for each hypothesis.
-    #[inline(always)]
-    fn advance_states(&mut self, dims: Dims, row: Row<V::Real>) -> bool {
-        if row.general && self.stopped {
-            self.alarm = None;
-            self.feed.commit(dims, row);
-            return true;
-        }
-        if !row.regular {
-            self.leave_tables();
-        }
-        for plant in self.plants.iter_mut() {
-            plant.load(dims, row, &self.feed, &mut self.work.filter);
-        }
-        let track = self.tracks.at_mut(self.reference);
-        let loglik = track.stage(dims, row, self.plants.at(self.reference), &mut self.work.filter);
-        if !loglik.all_finite() {
-            return false;
-        }
-        let was_moving = track.is_moving(row);
-        if row.general {
-            self.leave_frames();
-        }
-
-        let mut best = self.lower;
-        if self.feed.rows >= self.warmup {
-            best = self.advance_pools(dims, row, loglik).max_lane();
-        }
-        if self.former.is_some() {
-            self.advance_rivals(row, loglik.lane(0));
-        }
-        self.tracks.at_mut(self.reference).commit(row, &mut self.work.filter);
-        for plant in self.plants.iter_mut() {
-            plant.commit(row);
-        }
-        self.feed.commit(dims, row);
-        if was_moving && self.tables_hold() {
-            self.build_tables();
-        }
-
-        self.conclude(best);
-        if Self::FRAMES && !row.general {
-            self.try_frames();
-        }
-        true
-    }
-
-    #[inline(never)]
-    fn advance_steady_states(&mut self, Row { y, u, .. }: Row<V::Real>) -> bool {
-        vectorized!(V, self.advance_states(Dims::of(self.feed.shape), Row::steady(y, u)))
     }
 
     /// Acts on the largest λ of the row just taken.

@@ -88,15 +88,26 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> OnsetBank<V, S, K, W, A> {
             let Ok([one, other]) = self.pools.get_disjoint_mut([first, (first + 1) % count]) else {
                 break;
             };
-            specialized!(all if Self::FRAMES, V, self.feed.shape, |dims| {
-                let (maps, vectors) = ([one.frame.base.map(dims), other.frame.base.map(dims)], Lifted::<V>::vectors(dims));
-                let traces = (&mut one.draft.trace[..(ROWS + 1) * vectors], &mut other.draft.trace[..(ROWS + 1) * vectors]);
+            specialized!(all(Self::FRAMES), V, self.feed.shape, |dims| {
+                let (maps, vectors) = (
+                    [one.frame.base.map(dims), other.frame.base.map(dims)],
+                    Lifted::<V>::vectors(dims),
+                );
+                let traces = (
+                    &mut one.draft.trace[..(ROWS + 1) * vectors],
+                    &mut other.draft.trace[..(ROWS + 1) * vectors],
+                );
                 let mut input = &self.feed.input[..dims.p];
                 for at in 0..rows.min(ROWS) {
                     let one = traces.0[at * vectors..][..2 * vectors].split_at_mut(vectors);
                     let other = traces.1[at * vectors..][..2 * vectors].split_at_mut(vectors);
-                    let (before, data) = ([&*one.0, &*other.0], (row(y, at, dims.m), row(u, at, dims.p)));
-                    let state = (#[inline(always)] |k: usize, i| unpack(before[k], i), input);
+                    let (before, data) =
+                        ([&*one.0, &*other.0], (row(y, at, dims.m), row(u, at, dims.p)));
+                    let state = (
+                        #[inline(always)]
+                        |k: usize, i| unpack(before[k], i),
+                        input,
+                    );
                     apply(dims, maps, [one.1, other.1], state, data);
                     input = data.1;
                 }
@@ -116,12 +127,14 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> OnsetBank<V, S, K, W, A> {
 
         let count = self.pools.len();
         for model in (self.reference..count).chain(0..self.reference) {
-            let usable = specialized!(all if Self::FRAMES, V, shape, |dims| {
+            let usable = specialized!(all(Self::FRAMES), V, shape, |dims| {
                 let (pool, parts) = (&self.pools[model], stretch.parts(dims));
                 let usable = spread(dims, pool, rows, parts.innovations, parts.base_ratio);
-                if let Ok([pool, reference]) = self.pools.get_disjoint_mut([model, self.reference]) {
+                if let Ok([pool, reference]) = self.pools.get_disjoint_mut([model, self.reference])
+                {
                     for place in MARGIN..MARGIN + ROWS {
-                        parts.base_ratio[place] = parts.base_ratio[place] - parts.reference_loglik[place];
+                        parts.base_ratio[place] =
+                            parts.base_ratio[place] - parts.reference_loglik[place];
                     }
                     pool.begin_draft(dims, span, &reference.draft.trace);
                 } else {
@@ -134,7 +147,7 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> OnsetBank<V, S, K, W, A> {
             }
             if model != self.reference {
                 let pool = &mut self.pools[model];
-                specialized!(all if Self::FRAMES, V, shape, |dims| {
+                specialized!(all(Self::FRAMES), V, shape, |dims| {
                     let parts = &mut stretch.parts(dims);
                     pool.sweep_window(dims, span, lower, parts);
                     if self.lifetime.elder {
