@@ -154,3 +154,27 @@ def test_a_bad_row_in_a_stretch_is_named_and_undone(level, monkeypatch, bad, tex
     with pytest.raises(kf.InputError, match=text):
         bank.run(broken)
     assert_array_equal(bank.run(y[600:]).statistic, expected.statistic[600:])
+
+
+def test_a_slow_filter_far_from_zero_has_no_bias(level, monkeypatch):
+    barometer = kf.Model(A=1, C=1, Q=1e-4, R=1, x0=101_325, P0=1)
+    faults = {"drift": barometer.replace(Q=4e-4), "noisy": barometer.replace(R=2)}
+    y = kf.simulate(barometer, 50_000, seed=1).y
+    exact = on("scalar", monkeypatch, lambda: kf.OnsetBank(barometer, faults)).run(y)
+    errors = {}
+    for cpu in ("scalar", level):
+        monkeypatch.setenv("KFBANK_CPU", cpu)
+        result = kf.OnsetBank(barometer, faults, dtype="float32").run(y)
+        errors[cpu] = np.abs(result.statistic - exact.statistic).mean()
+    assert errors[level] < 2 * errors["scalar"]
+
+
+def test_a_fault_that_grows_in_a_state_it_cannot_see(level, monkeypatch):
+    noise = np.diag([1.0, 0.0])
+    nominal = kf.Model(A=np.diag([0.9, 1]), C=[[1, 1]], Q=noise, R=1, x0=[0, 20], P0=noise)
+    fault = nominal.replace(A=np.diag([0.9, 1.01]), C=[[1, 0]])
+    y = kf.simulate({0: nominal, 5000: fault, 5020: nominal}, 5200, seed=1).y
+    bank = on(
+        level, monkeypatch, lambda: kf.OnsetBank(nominal, {"f": fault}, window=20, elder=False)
+    )
+    assert [(a.index, a.fault) for a in bank.run(y).alarms] == [(5000, "f"), (5020, "nominal")]

@@ -185,3 +185,12 @@ def test_a_huge_input_is_refused_in_its_own_row():
     with pytest.raises(kf.InputError, match=r"u is 9.97e36.*too large"):
         bank.step(0.0, 9.97e36)
     assert bank.step(0.0, 0.0) == ()
+
+
+def test_the_default_window_outlasts_a_delay():
+    # The drive takes 30 rows to reach the sensor, though every pole is at 0.
+    line = kf.Model(A=np.eye(31, k=1), C=np.eye(31)[:1], G=np.eye(31)[:, -1:], Q=1, R=0.01)
+    fault = line.replace(state_offset=10 * np.eye(31)[-1])
+    bank = kf.OnsetBank(line, {"drive": fault})
+    (alarm,) = bank.run(kf.simulate({0: line, 500: fault}, 600, seed=1).y).alarms
+    assert (bank.window, alarm.index, alarm.onset) == (63, 530, 500)

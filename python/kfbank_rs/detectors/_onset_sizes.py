@@ -14,10 +14,10 @@ from ..model import Model
 
 MAX_WINDOW = 10_000_000
 
-# With the elder, each of these fills whole vectors.
 # A window lasts until a filter has at most this share left of its starting error's variance.
 _WINDOWS = {15: 0.001, 31: 0.05, 63: 0.05, 127: 0.05, 255: 1.0}
 _WINDOW_IF_NEVER_SETTLED = 63
+_ROWS_AFTER_DELAY = 8
 _MOST_TABLE_BYTES = 2**29
 _MOST_AGES = 2**14
 _VECTOR_BYTES = 64
@@ -32,10 +32,33 @@ def _decay_rate(model: Model) -> float | None:
     return None if steady is None else -2 * math.log(max(steady.radius, 1e-3))
 
 
-def _settling_window(rate: float | None) -> int:
+@lru_cache(maxsize=64)
+def _longest_delay(model: Model) -> int:
+    """Return the most rows that an error in one state takes to show fully. Poles do not tell."""
+    steady = steady_filter(model)
+    if steady is None:
+        return 0
+    closed, response = (
+        model.A - steady.gain @ model.C,
+        np.linalg.solve(np.linalg.cholesky(steady.S), model.C),
+    )
+    sizes = []
+    for _ in range(min(model.n_states, max(_WINDOWS))):
+        sizes.append(np.abs(response).max(axis=0))
+        response = response @ closed
+    return int(np.argmax(sizes, axis=0).max())
+
+
+def _settling_window(model: Model) -> int:
+    rate = _decay_rate(model)
     if rate is None:
         return _WINDOW_IF_NEVER_SETTLED
-    return next(window for window, share in _WINDOWS.items() if math.exp(-rate * window) <= share)
+    least = min(_longest_delay(model) + _ROWS_AFTER_DELAY, max(_WINDOWS))
+    return next(
+        window
+        for window, share in _WINDOWS.items()
+        if window >= least and math.exp(-rate * window) <= share
+    )
 
 
 def automatic_window(
@@ -46,7 +69,7 @@ def automatic_window(
     Older hypotheses of one fault differ only in their odds, so the elder stands for them all. With
     no elder the window must also hold the evidence for a decision, which is the paper's size.
     """
-    window = max(_settling_window(_decay_rate(fault)) for fault in faults.values())
+    window = max(_settling_window(fault) for fault in faults.values())
     if elder:
         return window
     for name, fault in faults.items():

@@ -136,7 +136,8 @@ pub(crate) fn multiply<V: Lanes>(product: &mut [V], matrix: &[V], vector: &[V]) 
 #[inline(always)]
 pub(crate) fn mirror<V: Lanes>(matrix: &mut [V], size: usize) {
     for i in 0..size {
-        for j in 0..size {
+        // Constant bounds let the compiler unroll a small one.
+        for j in 0..if size > SMALL { i } else { size } {
             if j < i {
                 matrix[j * size + i] = matrix[i * size + j];
             }

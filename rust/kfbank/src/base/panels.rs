@@ -215,20 +215,20 @@ pub(crate) fn multiply<V: Lanes>(out: &mut [V], start: &[V], matrix: &[V], vecto
     });
 }
 
-struct Square<'a, V>(&'a mut [V], &'a [V]);
+struct Outer<'a, V>(&'a mut [V], &'a [V], &'a [V]);
 
-impl<V: Lanes> Kernel<V> for Square<'_, V> {
+impl<V: Lanes> Kernel<V> for Outer<'_, V> {
     #[inline(always)]
     fn size(&self) -> usize {
-        self.1.len()
+        self.2.len()
     }
 
     #[inline(always)]
     fn run<C: Chunk<V>>(self) -> Option<()> {
-        let Self(mut matrix, vector) = self;
+        let Self(mut matrix, column, vector) = self;
         let last = vector.len().checked_sub(C::WIDTH)?;
-        for k in 0..vector.len() {
-            let (row, factor) = (matrix.split_off_mut(..vector.len())?, C::splat(-vector[k]));
+        for k in 0..column.len() {
+            let (row, factor) = (matrix.split_off_mut(..vector.len())?, C::splat(-column[k]));
             // The last chunk is read first, since the one before it may overlap.
             let tail = C::add_product(C::load(row, last)?, factor, C::load(vector, last)?);
             let mut first = 0;
@@ -243,8 +243,8 @@ impl<V: Lanes> Kernel<V> for Square<'_, V> {
     }
 }
 
-/// `matrix -= vector vectorᵀ`.
+/// `matrix -= column rowᵀ`.
 #[inline(never)]
-pub(crate) fn subtract_square<V: Lanes>(matrix: &mut [V], vector: &[V]) {
-    V::packed(Packing(Square(matrix, vector), PhantomData));
+pub(crate) fn subtract_outer<V: Lanes>(matrix: &mut [V], column: &[V], row: &[V]) {
+    V::packed(Packing(Outer(matrix, column, row), PhantomData));
 }

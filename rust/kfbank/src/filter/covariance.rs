@@ -302,9 +302,7 @@ impl<V: Lanes, S: Shape> Covariance<V, S> {
                 gain.set_variance(j, variance, r);
             }
         }
-        if n <= SMALL {
-            mirror(&mut self.matrix[..n * n], n);
-        }
+        mirror(&mut self.matrix[..n * n], n);
     }
 
     #[inline(always)]

@@ -2,17 +2,18 @@
 
 use super::{Gain, Plant, Workspace, mean};
 use crate::base::lanes::{Lanes, vectorized};
-use crate::base::linalg::{clear, row};
+use crate::base::linalg::{add_scaled, clear, row};
 use crate::base::shape::{Dims, Shape};
 use crate::base::storage::{Buffer, buffer};
 
 /// One filter with constant gains and uncorrelated noise, as the linear map
-/// `[x; innovations] = M [x before; y - offset; 1; u; u before]`.
+/// `[x - x before; innovations] = M [x before; y - offset; 1; u; u before]`.
 ///
 /// The usual kernel spends a whole vector on each of one filter's numbers. This one fills the lanes.
+/// It gives the state's change, because a rounded `1 - k` would bias a slow filter far from 0.
 #[derive(Clone)]
 pub(crate) struct Lifted<V: Lanes> {
-    /// For each vector of rows, all columns.
+    /// For each vector of rows, all columns; and then 1 in the rows of the state.
     matrix: Buffer<V::Wide>,
     offset: Buffer<V::Real>,
     pub weight: Buffer<V::Real>,
@@ -21,7 +22,7 @@ pub(crate) struct Lifted<V: Lanes> {
 
 #[inline(always)]
 fn columns(Dims { n, m, p, .. }: Dims) -> usize {
-    n + m + 2 * p + 1
+    n + m + 2 * p + 2
 }
 
 impl<V: Lanes> Lifted<V> {
@@ -71,8 +72,15 @@ impl<V: Lanes> Lifted<V> {
                 let mut set = |i: usize, value: V| {
                     self.matrix[i / V::Wide::COUNT * width + column].set_lane(i, value.lane(0))
                 };
-                mean::correct(dims, x, (&sensor.h, z), gain.parts(), |j, e| set(n + j, e));
-                (0..n).for_each(|i| set(i, x[i]));
+                let change = &mut drift[..n];
+                for i in 0..n {
+                    change[i] = x[i] - before[i] + unit(width - 1)(0);
+                }
+                mean::correct(dims, x, (&sensor.h, z), gain.parts(), |j, innovation| {
+                    add_scaled(change, innovation, row(&gain.k, j, n));
+                    set(n + j, innovation);
+                });
+                (0..n).for_each(|i| set(i, change[i]));
             }
             for j in 0..m {
                 (self.offset[j], self.weight[j]) =
@@ -82,9 +90,10 @@ impl<V: Lanes> Lifted<V> {
         });
     }
 
-    /// How the state before the row, in entry `column`, moves output `i`.
+    /// How the state before the row, in entry `column`, moves entry `i` of the state and the innovations.
     pub fn entry(&self, dims: Dims, i: usize, column: usize) -> V::Real {
-        self.matrix[i / V::Wide::COUNT * columns(dims) + column].lane(i)
+        let change = self.matrix[i / V::Wide::COUNT * columns(dims) + column].lane(i);
+        change + V::Real::of(f64::from(i == column))
     }
 
     /// The matrix, cut to sizes that the compiler can see.
@@ -127,19 +136,27 @@ pub(crate) struct Map<'a, V: Lanes> {
     offset: &'a [V::Real],
 }
 
-/// Takes a row in `K` filters side by side, so that their sums overlap in time. `x(k, i)` is filter
-/// `k`'s state and `input` the input, both of the row before. Each filter's state and innovations go
-/// to its `out`, packed, with each innovation given the channels before it.
+/// Packs lane 0 of a state, as the start of a trace.
+#[inline(always)]
+pub(crate) fn pack<V: Lanes>(trace: &mut [V::Wide], x: &[V]) {
+    for i in 0..x.len() {
+        trace[i / V::Wide::COUNT].set_lane(i, x[i].lane(0));
+    }
+}
+
+/// Takes a row in `K` filters side by side, so that their sums overlap in time. Each trace starts
+/// with the packed state and innovations of the row before, and this row's go after them, each
+/// innovation given the channels before it. `input` is that of the row before.
 #[inline(always)]
 pub(crate) fn apply<V: Lanes, const K: usize>(
     dims: Dims,
     maps: [Map<V>; K],
-    out: [&mut [V::Wide]; K],
-    (x, input): (impl Fn(usize, usize) -> V::Real, &[V::Real]),
-    (y, u): (&[V::Real], &[V::Real]),
+    traces: [&mut [V::Wide]; K],
+    [y, u, input]: [&[V::Real]; 3],
 ) {
+    let vectors = Lifted::<V>::vectors(dims);
     let (Dims { n, m, p, .. }, width) = (dims, columns(dims));
-    for vector in 0..Lifted::<V>::vectors(dims) {
+    for vector in 0..vectors {
         let (mut columns, mut sums) = ([&[][..]; K], [V::Wide::of(0.0); K]);
         for k in 0..K {
             columns[k] = row(maps[k].matrix, vector, width);
@@ -161,10 +178,10 @@ pub(crate) fn apply<V: Lanes, const K: usize>(
         }
         // The state comes last, since the row before has only just found it.
         for i in 0..n {
-            add!(k, i, x(k, i));
+            add!(k, i, unpack(traces[k], i));
         }
         for k in 0..K {
-            out[k][vector] = sums[k];
+            traces[k][vectors + vector] = columns[k][width - 1].mul_add(traces[k][vector], sums[k]);
         }
     }
 }

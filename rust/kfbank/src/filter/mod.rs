@@ -32,7 +32,7 @@ pub use feed::{Feed, Row};
 pub use fleet::{Streams, filter_streams};
 pub(crate) use gain::Gain;
 pub use kalman::KalmanFilter;
-pub(crate) use lifted::{Lifted, apply, unpack};
+pub(crate) use lifted::{Lifted, apply, pack, unpack};
 pub(crate) use motion::Motion;
 pub(crate) use plant::Plant;
 pub(crate) use sensor::Sensor;

@@ -1,13 +1,13 @@
 //! The conventional update, one channel at a time.
 
 use crate::base::lanes::{Lanes, Real};
-use crate::base::linalg::{add_dot, copy, row_mut, set_scaled};
+use crate::base::linalg::{add_dot, copy, mirror, row_mut, set_scaled};
 use crate::base::panels;
 use crate::base::shape::SMALL;
 
 /// Updates `p` for the channel `h` with noise variance `r`. Fills `gain`, and returns the
-/// innovation's variance and its inverse. With up to [`SMALL`] states it reads and writes only the
-/// lower triangle of `p`.
+/// innovation's variance and its inverse. The lower triangle of `p` is the result: the upper is
+/// left out with up to [`SMALL`] states, and otherwise may differ by rounding.
 #[inline(always)]
 pub(crate) fn update<V: Lanes>(
     p: &mut [V],
@@ -21,13 +21,15 @@ pub(crate) fn update<V: Lanes>(
     let variance = add_dot(r, h, spread);
     let inverse = V::of(1.0) / variance;
     set_scaled(gain, inverse, spread);
+    // P - k h P loses the digits by which the variance exceeds r.
+    let harmless = r * V::of(if V::Real::EPSILON < 1e-10 { 1000.0 } else { 4.0 });
+    let is_lossy = !harmless.all_greater(variance);
     if n > SMALL {
-        // With one vector on both sides, P stays exactly symmetric.
-        let root = inverse.sqrt();
-        for i in 0..n {
-            spread[i] = spread[i] * root;
+        panels::subtract_outer(p, gain, spread);
+        // Lanes always do this, so that one's bits do not depend on its neighbours.
+        if is_lossy || V::COUNT > 1 {
+            mirror(p, n);
         }
-        panels::subtract_square(p, spread);
     } else {
         for i in 0..n {
             for j in 0..n {
@@ -38,14 +40,12 @@ pub(crate) fn update<V: Lanes>(
         }
     }
 
-    // P - k h P loses the digits by which the variance exceeds r. Where those are many, go on to
-    // Joseph's (I - k h) P (I - k h)ᵀ + k r kᵀ. What that adds is zero in exact arithmetic.
-    let harmless = r * V::of(if V::Real::EPSILON < 1e-10 { 1000.0 } else { 4.0 });
-    if !harmless.all_greater(variance) {
+    // Go on to Joseph's (I - k h) P (I - k h)ᵀ + k r kᵀ. What that adds is zero in exact arithmetic.
+    if is_lossy {
         let lost = spread;
         multiply(lost, p, h);
         for i in 0..n {
-            // Each lane decides for itself, so that its bits do not depend on its neighbours.
+            // Each lane decides for itself.
             lost[i] =
                 harmless.if_greater(variance, V::of(0.0), (r * gain[i] - lost[i]) * V::of(0.5));
         }

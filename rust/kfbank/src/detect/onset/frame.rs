@@ -17,19 +17,22 @@ use crate::base::linalg::{
 };
 use crate::base::shape::{Dims, NByN, PerState, Shape};
 use crate::base::storage::{Buffer, Grid, Size, buffer, zeros};
-use crate::filter::{Lifted, Plant, Row, Workspace, apply, scalar, unpack};
+use crate::filter::{Lifted, Plant, Row, Workspace, apply, pack, scalar, unpack};
 
 /// How far a frame's innovation variances may lie from the table's, in units of `Real::SETTLED`.
 const AGREEMENT: f64 = 8.0;
+
+/// If `Φᵃ` has not faded in the table's ages, it must in 2 to this power times as many.
+const MOST_SQUARINGS: usize = 16;
 
 #[derive(Clone)]
 pub(super) struct Frame<V: Lanes, S: Shape> {
     pub base: Lifted<V>,
     /// The base's state, in every lane.
     pub x: PerState<V, S>,
-    /// The staged row: the base's state and innovations packed, those innovations in every lane,
-    /// and their log-likelihood.
-    staged: Buffer<V::Wide>,
+    /// The staged row: its trace from [`apply`], the base's innovations in every lane, and
+    /// their log-likelihood.
+    trace: Buffer<V::Wide>,
     pub innovations: Buffer<V>,
     pub loglik: V,
     transition: NByN<V, S>,
@@ -50,7 +53,7 @@ impl<V: Lanes, S: Shape> Frame<V, S> {
         Self {
             base: Lifted::new((ages > 0).then_some(dims)),
             x: zeros(shape.states()),
-            staged: buffer(room(Lifted::<V>::vectors(dims)), V::Wide::of(0.0)),
+            trace: buffer(room(2 * Lifted::<V>::vectors(dims)), V::Wide::of(0.0)),
             innovations: buffer(room(m), V::of(0.0)),
             loglik: V::of(0.0),
             transition: Grid::zeros(shape.states(), shape.states()),
@@ -62,7 +65,7 @@ impl<V: Lanes, S: Shape> Frame<V, S> {
     }
 
     /// Fills the entries until `Φᵃ` fades or there are `needed`, for a reference whose covariance is
-    /// `parent`. Returns false if the fault's filter does not settle, if room runs out, or if the
+    /// `parent`. Returns false if the fault's filter does not settle or forget, if room runs out, or if the
     /// difference of the two covariances has cost too many digits.
     #[inline(never)]
     pub fn build<A: Size>(
@@ -136,7 +139,12 @@ impl<V: Lanes, S: Shape> Frame<V, S> {
             }
             if age as u64 + 1 >= end {
                 self.length = end;
-                return true;
+                // A base that never forgets can drift so far that offsets from it have no digits left.
+                for _ in 0..if faded { 0 } else { MOST_SQUARINGS } {
+                    product(next, power, power, n);
+                    core::mem::swap(&mut power, &mut next);
+                }
+                return share_left(power, peaks) <= of(V::Real::SETTLED);
             }
         }
         false
@@ -145,15 +153,12 @@ impl<V: Lanes, S: Shape> Frame<V, S> {
     /// Works out the base's row from the state `x`, or from its own.
     #[inline(always)]
     pub fn stage(&mut self, dims: Dims, x: Option<&[V]>, row: Row<V::Real>, input: &[V::Real]) {
-        let x = &x.unwrap_or(&self.x)[..dims.n];
-        let state = (
-            #[inline(always)]
-            |_, i: usize| x[i].lane(0),
-            input,
-        );
-        apply(dims, [self.base.map(dims)], [&mut self.staged], state, (row.y, row.u));
+        let vectors = Lifted::<V>::vectors(dims);
+        let trace = &mut self.trace[..2 * vectors];
+        pack(trace, &x.unwrap_or(&self.x)[..dims.n]);
+        apply(dims, [self.base.map(dims)], [trace], [row.y, row.u, input]);
         for j in 0..dims.m {
-            self.innovations[j] = V::splat(unpack(&self.staged, dims.n + j));
+            self.innovations[j] = V::splat(unpack(&trace[vectors..], dims.n + j));
         }
         self.loglik = self.base.loglik(
             dims,
@@ -175,7 +180,7 @@ impl<V: Lanes, S: Shape> Frame<V, S> {
     pub fn commit(&mut self, dims: Dims, x: Option<&mut [V]>) {
         let x = &mut x.unwrap_or(&mut self.x)[..dims.n];
         for i in 0..dims.n {
-            x[i] = V::splat(unpack(&self.staged, i));
+            x[i] = V::splat(unpack(&self.trace[Lifted::<V>::vectors(dims)..], i));
         }
     }
 

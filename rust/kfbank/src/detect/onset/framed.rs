@@ -13,7 +13,7 @@ use crate::filter::Row;
 const RETRY_PERIOD: u64 = 16;
 
 impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> OnsetBank<V, S, K, W, A> {
-    /// Frames double the tables' memory, so firmware goes without, and so does all scalar code, which
+    /// Frames triple the tables' memory, so firmware goes without, and so does all scalar code, which
     /// gives the firmware's bits.
     pub(super) const FRAMES: bool = V::COUNT > 1 && !A::FIXED;
 

@@ -7,7 +7,7 @@ use crate::base::lanes::{Lanes, vectorized};
 use crate::base::linalg::{copy, row};
 use crate::base::shape::{Dims, Shape, specialized};
 use crate::base::storage::Size;
-use crate::filter::{Lifted, apply, is_usable_input, unpack};
+use crate::filter::{Lifted, apply, is_usable_input, pack, unpack};
 
 /// Below this many rows, setting up a stretch costs more than it saves.
 const FEWEST_ROWS: usize = 16;
@@ -78,9 +78,7 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> OnsetBank<V, S, K, W, A> {
     fn trace(&mut self, y: &[V::Real], u: &[V::Real], rows: usize) {
         for (model, pool) in self.pools.iter_mut().enumerate() {
             let x = if model == self.reference { &self.tracks[model].now.x } else { &pool.frame.x };
-            for (i, entry) in x.iter().enumerate() {
-                pool.draft.trace[i / V::Wide::COUNT].set_lane(i, entry.lane(0));
-            }
+            pack(&mut pool.draft.trace, x);
         }
         // Each filter waits for its own last row, so two go side by side. An odd one out repeats the first.
         let count = self.pools.len();
@@ -99,17 +97,11 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> OnsetBank<V, S, K, W, A> {
                 );
                 let mut input = &self.feed.input[..dims.p];
                 for at in 0..rows.min(ROWS) {
-                    let one = traces.0[at * vectors..][..2 * vectors].split_at_mut(vectors);
-                    let other = traces.1[at * vectors..][..2 * vectors].split_at_mut(vectors);
-                    let (before, data) =
-                        ([&*one.0, &*other.0], (row(y, at, dims.m), row(u, at, dims.p)));
-                    let state = (
-                        #[inline(always)]
-                        |k: usize, i| unpack(before[k], i),
-                        input,
-                    );
-                    apply(dims, maps, [one.1, other.1], state, data);
-                    input = data.1;
+                    let one = &mut traces.0[at * vectors..][..2 * vectors];
+                    let other = &mut traces.1[at * vectors..][..2 * vectors];
+                    let data = [row(y, at, dims.m), row(u, at, dims.p), input];
+                    apply(dims, maps, [one, other], data);
+                    input = data[1];
                 }
             });
         }
