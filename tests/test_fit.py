@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from kfbank_rs.analysis._autoregression import _moments, _moments_by_row
 from numpy.testing import assert_allclose
 
 PLANT = kf.Model(
@@ -176,3 +177,13 @@ def test_what_pickle_and_replace_keep(fitted):
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(kf.InputError, match=message):
         kf.fit(**arguments)
+
+
+@pytest.mark.parametrize("order", [1, 2, 9])
+@pytest.mark.parametrize("width", [1, 3])
+@pytest.mark.parametrize("dropped", [0, 0.05, 0.9])
+def test_sums_by_lag_are_the_sums_by_row(order, width, dropped):
+    random = np.random.default_rng(0)
+    data = random.normal(1, 1, (5000, width))
+    rows = np.arange(order, 5000)[random.random(5000 - order) >= dropped]
+    assert_allclose(_moments(data, order, rows), _moments_by_row(data, order, rows), rtol=1e-12)
