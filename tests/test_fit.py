@@ -187,3 +187,12 @@ def test_sums_by_lag_are_the_sums_by_row(order, width, dropped):
     data = random.normal(1, 1, (5000, width))
     rows = np.arange(order, 5000)[random.random(5000 - order) >= dropped]
     assert_allclose(_moments(data, order, rows), _moments_by_row(data, order, rows), rtol=1e-12)
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_a_series_gives_its_name(library):
+    log = library.DataFrame({"level": TRAIN[:300, 0], "valve": TRAIN[:300, 1]})
+    for y in (log, log["level"]):
+        model = kf.fit(y, log["valve"], order=2)
+        assert (model.outputs, model.inputs) == (("level",), ("valve",))
+    assert kf.fit(library.Series(TRAIN[:300, 0]), order=2).outputs is None

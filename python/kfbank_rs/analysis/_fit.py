@@ -35,7 +35,7 @@ def fit(y: object, u: object = None, *, order: int | None = None) -> Model:
         y: Evenly spaced rows by channels. NaN marks a missing value. A frame's column names become
             the model's `outputs`.
         u: Rows by inputs, with no gaps. A frame's names become the model's `inputs`, and columns of
-            those names in `y` are left out.
+            those names in `y` are left out. A named Series counts as a frame.
         order: The longest lag that a term may have. By default half the square root of the number
             of rows, up to 32 and to what the limit on states allows.
 
@@ -74,6 +74,10 @@ def fit(y: object, u: object = None, *, order: int | None = None) -> Model:
 def _table(name: str, value: object, skip: tuple[str, ...]) -> tuple[Array, tuple[str, ...] | None]:
     """Return rows by columns, and the columns' names if they have any."""
     names = None
+    # A Series is a frame of one column.
+    label = getattr(value, "name", None)
+    if isinstance(label, str) and label.strip() and np.ndim(np.asarray(value)) == 1:
+        value = {label: value}
     if (columns := _columns(name, value, one_row=False)) is not None:
         if all(isinstance(label, str) for label in columns.labels):
             names = tuple(label for label in columns.labels if label not in skip)
