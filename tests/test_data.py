@@ -3,6 +3,7 @@
 import re
 from collections import namedtuple
 
+import kfbank_rs as kf
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -150,3 +151,14 @@ def test_bad_rows(model, y, u, message):
 def test_a_bad_row(model, y, u, message):
     with pytest.raises(InputError, match=re.escape(message)):
         as_row(model, y, u)
+
+
+def test_a_name_in_place_of_data_says_what_to_give():
+    for call in (kf.KalmanFilter(SINGLE).run, kf.fit):
+        with pytest.raises(InputError, match="not a file's or a column's name; read the log"):
+            call("log.csv")
+
+
+def test_a_log_in_place_of_a_number_is_not_printed():
+    with pytest.raises(InputError, match=r"must be a number, not DataFrame$"):
+        kf.calibrate(kf.InnovationTest(SINGLE), pd.DataFrame({"level": range(100)}))

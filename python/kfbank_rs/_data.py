@@ -3,6 +3,7 @@
 Values are not looked at here: the core meets each one anyway, and reports what is not finite.
 """
 
+import os
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -115,6 +116,11 @@ def _pick(model: Model, y: object, u: object, *, one_row: bool) -> tuple[object,
 
 
 def _columns(name: str, value: Any, *, one_row: bool) -> _Columns | None:
+    if not one_row and isinstance(value, str | os.PathLike):
+        raise InputError(
+            f"{name} must hold real numbers, not a file's or a column's name; read the log with "
+            "pandas or polars, and give the frame or its columns"
+        )
     if isinstance(value, np.ndarray | np.void):
         fields = value.dtype.names
         return _Columns(list(fields), value.__getitem__) if fields else None

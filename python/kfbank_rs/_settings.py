@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import reprlib
 from collections.abc import Collection, Mapping
 from typing import Any, TypeVar
 
@@ -20,7 +21,9 @@ def number(
 ) -> float:
     """Return `value` as a float from `low` to `high`. `ends` says which of those it may equal."""
     if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real):
-        raise InputError(f"{name} must be a number, not {value!r}")
+        # A log in a setting's place would fill the screen.
+        shown = type(value).__name__ if getattr(value, "shape", ()) else reprlib.repr(value)
+        raise InputError(f"{name} must be a number, not {shown}")
     try:
         real = float(value)
     except OverflowError:
