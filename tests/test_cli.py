@@ -152,3 +152,9 @@ def test_starting_up_loads_no_heavy_library():
     code = "import sys, kfbank_rs.cli; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"scipy", "polars", "narwhals", "pandas", "matplotlib"} & set(loaded)
+
+
+def test_a_monitor_after_its_log_is_pointed_out():
+    result = CliRunner().invoke(main, ["detect", str(LOG), str(MONITOR)])
+    assert result.exit_code == 2
+    assert "nile.toml, must come before the logs" in result.stderr

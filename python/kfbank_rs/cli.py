@@ -94,6 +94,8 @@ def detect(
     """
     if as_json + jsonl + as_csv > 1:
         raise click.UsageError("give only one of --json, --jsonl and --csv")
+    if monitor.suffix != ".toml" and logs[-1].suffix == ".toml":
+        raise click.UsageError(f"the monitor, {logs[-1]}, must come before the logs")
     alone = scheduler is None and len(logs) == 1
     wanted = {
         "standard input (-)": Path("-") in logs,
