@@ -75,9 +75,9 @@ def test_a_covariance_that_overflows_is_an_error(form):
 
 @pytest.mark.parametrize("states", [8, 9])
 @pytest.mark.parametrize(("dtype", "start"), [("float32", 1e9), ("float64", 1e26)])
-def test_a_vast_start_leaves_no_variance_negative(states, dtype, start):
+def test_a_vast_start_leaves_no_variance_negative(form, states, dtype, start):
     eye = np.eye(states)
-    for factor in np.linspace(1, 3, 60):
+    for factor in np.linspace(1, 3, 40):
         model = kf.Model(A=eye, C=eye, Q=1e-8 * eye, R=1e-6 * eye, P0=start * factor * eye)
-        P = kf.KalmanFilter(model, dtype=dtype).run(np.zeros((5, states))).P
+        P = kf.KalmanFilter(model, form=form, dtype=dtype).run(np.zeros((5, states))).P
         assert (np.diagonal(P, axis1=1, axis2=2) >= 0).all()

@@ -106,27 +106,30 @@ impl<V: Lanes, S: Shape> Plant<V, S> {
 
     /// The mean work of the loaded row on `x`, and its log-likelihood. `newborn` is a lane and its
     /// predicted state, where that does not follow from the plant's own motion.
-    ///
-    /// Banks share this one set of unrolled copies wherever their own loop is not unrolled.
-    #[inline(never)]
+    #[inline(always)]
     pub fn filter(
         &self,
+        dims: Dims,
         x: &mut [V],
         gain: &Gain<V, S>,
         newborn: Option<(usize, &[V])>,
         scratch: &mut [V],
     ) -> V {
-        specialized!(states, V, self.model.shape, |dims| {
-            let mut registers = [V::of(0.0); SMALL];
-            let next = dims.state_buffer(&mut registers, scratch);
-            self.motion.predict(dims, x, next);
-            if let Some((lane, predicted)) = newborn {
-                copy_lane(next, lane, predicted);
-            }
-            let loglik = gain.correct(dims, &self.sensor, next, |_, _| {});
-            copy(&mut x[..dims.n], next);
-            loglik
-        })
+        let mut registers = [V::of(0.0); SMALL];
+        let next = dims.state_buffer(&mut registers, scratch);
+        self.motion.predict(dims, x, next);
+        if let Some((lane, predicted)) = newborn {
+            copy_lane(next, lane, predicted);
+        }
+        let loglik = gain.correct(dims, &self.sensor, next, |_, _| {});
+        copy(&mut x[..dims.n], next);
+        loglik
+    }
+
+    /// The same for loops that are not unrolled, so that they share one set of unrolled copies.
+    #[inline(never)]
+    pub fn filter_shared(&self, x: &mut [V], gain: &Gain<V, S>, scratch: &mut [V]) -> V {
+        specialized!(states, V, self.model.shape, |dims| self.filter(dims, x, gain, None, scratch))
     }
 
     /// Makes the loaded row the row before.

@@ -100,10 +100,9 @@ impl<V: Lanes, S: Shape> Track<V, S> {
             next.advance_covariance(now, &plant.motion, &plant.sensor, work);
         }
         copy(&mut next.x, &now.x);
-        plant.filter(
+        plant.filter_shared(
             &mut next.x,
             if moving { &next.gain } else { &now.gain },
-            None,
             &mut work.first,
         )
     }

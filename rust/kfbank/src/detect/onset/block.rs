@@ -121,6 +121,7 @@ impl<V: Lanes, S: Shape> Block<V, S> {
     #[inline(always)]
     pub fn advance_mean<A: Size>(
         &mut self,
+        dims: Dims,
         index: u64,
         plant: &Plant<V, S>,
         table: &Table<V, S, A>,
@@ -128,7 +129,7 @@ impl<V: Lanes, S: Shape> Block<V, S> {
         scratch: &mut [V],
     ) -> V {
         let tabled = if self.tabled { table.gain(self.age(index)) } else { None };
-        plant.filter(&mut self.x, tabled.unwrap_or(&self.gain), newborn, scratch)
+        plant.filter(dims, &mut self.x, tabled.unwrap_or(&self.gain), newborn, scratch)
     }
 
     /// Takes the row's log-likelihood into λ, and returns that.

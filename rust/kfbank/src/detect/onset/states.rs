@@ -3,8 +3,8 @@
 use super::OnsetBank;
 use super::block::Round;
 use super::pool::Reference;
-use crate::base::lanes::{Lanes, vectorized};
-use crate::base::shape::{Dims, Shape};
+use crate::base::lanes::Lanes;
+use crate::base::shape::{Dims, Shape, specialized};
 use crate::base::storage::Size;
 use crate::filter::Row;
 
@@ -83,6 +83,7 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> OnsetBank<V, S, K, W, A> {
 
     #[inline(never)]
     pub(super) fn advance_steady_states(&mut self, Row { y, u, .. }: Row<V::Real>) -> bool {
-        vectorized!(V, self.advance_states(Dims::of(self.feed.shape), Row::steady(y, u)))
+        specialized!(all(Self::FRAMES), V, self.feed.shape, |dims| self
+            .advance_states(dims, Row::steady(y, u)))
     }
 }

@@ -22,8 +22,9 @@ impl<V: Lanes, S: Shape> Unframed<'_, V, S> {
     fn advance<A: Size>(self, block: &mut Block<V, S>, table: &Table<V, S, A>) -> V {
         let Self { row, feed, plant, work } = self;
         vectorized!(V, {
-            plant.load(Dims::of(feed.shape), Row::steady(row.y, row.u), feed, &mut work.filter);
-            block.advance_mean(feed.rows, plant, table, None, &mut work.filter.first)
+            let dims = Dims::of(feed.shape);
+            plant.load(dims, Row::steady(row.y, row.u), feed, &mut work.filter);
+            block.advance_mean(dims, feed.rows, plant, table, None, &mut work.filter.first)
         })
     }
 }

@@ -14,7 +14,7 @@ use super::frame::Frame;
 use super::table::{Lineage, Scratch, Table};
 use crate::base::lanes::{Lanes, vectorized};
 use crate::base::linalg::{copy_lane, spread_lane};
-use crate::base::shape::{Dims, PerState, Shape};
+use crate::base::shape::{Dims, PerState, Shape, specialized};
 use crate::base::storage::{List, Size, list, zeros};
 use crate::filter::{Feed, Gain, Motion, Plant, Row, Track};
 
@@ -194,30 +194,40 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
         if row.general {
             self.advance_covariances(round.index, plant, reference, table_holds, work);
         }
-        let correlated = plant.motion.correlated;
-        if correlated {
+        if plant.motion.correlated {
             self.predict_newborn(feed, plant, reference);
         }
+        self.advance_means(round, plant, lane, &mut work.filter.first)
+    }
 
-        let scratch = &mut work.filter.first;
-        let (order, blocks) = (self.order.head_mut(self.live), &mut *self.blocks);
-        let (mut best, mut any_empty) = (V::of(DEAD), false);
-        for place in 0..order.len() {
-            let Some(block) = blocks.get_mut(order[place] as usize) else { break };
-            let newborn =
-                (correlated && place + 1 == order.len()).then_some((lane, &*self.newborn));
-            let loglik = block.advance_mean(round.index, plant, &self.table, newborn, scratch);
-            best = best.larger(block.weigh(loglik, round));
-            any_empty |= block.alive() == 0;
-        }
-        if self.has_elder() {
-            let loglik = self.elder.advance_mean(round.index, plant, &self.table, None, scratch);
-            best = best.larger(self.elder.weigh(loglik, round));
-        }
-        if any_empty {
-            self.free_empty_blocks();
-        }
-        best
+    /// The mean work of every block, with the newborn in `lane` of the newest.
+    #[inline(never)]
+    fn advance_means(
+        &mut self,
+        round: Round<V>,
+        plant: &Plant<V, S>,
+        lane: usize,
+        scratch: &mut [V],
+    ) -> V {
+        specialized!(all(V::COUNT > 1), V, plant.model.shape, |dims| {
+            let has_elder = self.has_elder();
+            let (order, blocks) = (self.order.head_mut(self.live), &mut *self.blocks);
+            let (mut best, mut any_empty) = (V::of(DEAD), false);
+            for place in 0..order.len() + usize::from(has_elder) {
+                let own = order.get(place).and_then(|&at| blocks.get_mut(at as usize));
+                let block = own.unwrap_or(&mut self.elder);
+                let is_apart = plant.motion.correlated && place + 1 == order.len();
+                let newborn = is_apart.then_some((lane, &*self.newborn));
+                let loglik =
+                    block.advance_mean(dims, round.index, plant, &self.table, newborn, scratch);
+                best = best.larger(block.weigh(loglik, round));
+                any_empty |= block.alive() == 0;
+            }
+            if any_empty {
+                self.free_empty_blocks();
+            }
+            best
+        })
     }
 
     #[inline(always)]
