@@ -6,6 +6,7 @@ filters. So it serves as the reference here, on logs too long for those.
 
 import pickle
 from itertools import pairwise
+from pathlib import Path
 
 import kfbank_rs as kf
 import numpy as np
@@ -178,3 +179,14 @@ def test_a_fault_that_grows_in_a_state_it_cannot_see(level, monkeypatch):
         level, monkeypatch, lambda: kf.OnsetBank(nominal, {"f": fault}, window=20, elder=False)
     )
     assert [(a.index, a.fault) for a in bank.run(y).alarms] == [(5000, "f"), (5020, "nominal")]
+
+
+def test_offsets_in_format_1_still_load(level, monkeypatch):
+    sample = pickle.loads((Path(__file__).parent / "formats" / "frames-1.pickle").read_bytes())
+    faults = {"0001": PLANT.faults["0001"]}
+    expected = on("scalar", monkeypatch, lambda: kf.OnsetBank(PLANT.nominal, faults)).run(
+        sample["y"]
+    )
+    for cpu in ("scalar", level):
+        bank = on(cpu, monkeypatch, lambda: pickle.loads(sample["bank"]))
+        assert_allclose(bank.run(sample["y"][400:]).statistic, expected.statistic[400:], atol=1e-8)

@@ -1,8 +1,8 @@
 """Store pickles of every detector in mid-stream, and a checkpoint, in today's formats.
 
-Run `PYTHONPATH=tests python -m formats.make_samples` for each new format, with `pickle` or
-`checkpoint` after it to make only that one. A released format's sample stands for the files that
-users hold, so it is never made again.
+Run `PYTHONPATH=tests python -m formats.make_samples` for each new format, with `pickle`,
+`frames` or `checkpoint` after it to make only that one. A released format's sample stands for the
+files that users hold, so it is never made again.
 """
 
 import pickle
@@ -89,6 +89,16 @@ def make_pickles():
     (HERE / f"format-{PICKLE_FORMAT}.pickle").write_bytes(pickle.dumps(sample, protocol=4))
 
 
+def make_frames():
+    """An onset bank that holds offsets, which takes vector lanes and uncorrelated noise."""
+    plant = kf.scenarios.navigation()
+    bank = kf.OnsetBank(plant.nominal, {"0001": plant.faults["0001"]})
+    y = np.array(kf.simulate(plant.nominal, 500, seed=1).y)
+    bank.run(y[:400])
+    sample = {"y": y.tolist(), "bank": pickle.dumps(bank, protocol=4)}
+    (HERE / f"frames-{PICKLE_FORMAT}.pickle").write_bytes(pickle.dumps(sample, protocol=4))
+
+
 def make_checkpoint():
     sample = HERE / f"checkpoint-{CHECKPOINT_FORMAT}.bin"
     sample.unlink(missing_ok=True)
@@ -99,6 +109,6 @@ def make_checkpoint():
 
 
 if __name__ == "__main__":
-    makers = {"pickle": make_pickles, "checkpoint": make_checkpoint}
+    makers = {"pickle": make_pickles, "frames": make_frames, "checkpoint": make_checkpoint}
     for make in [makers[name] for name in sys.argv[1:] or makers]:
         make()
