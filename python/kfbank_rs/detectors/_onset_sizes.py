@@ -24,18 +24,19 @@ _VECTOR_BYTES = 64
 # Above this, solving for the settling time takes longer than filling a roomy table.
 _MOST_STATES_FOR_RICCATI = 64
 
+_steady_filter = lru_cache(maxsize=64)(steady_filter)
 
-@lru_cache(maxsize=64)
+
 def _decay_rate(model: Model) -> float | None:
     """Return the rate per row at which the filter's covariance settles, if it does."""
-    steady = steady_filter(model)
+    steady = _steady_filter(model)
     return None if steady is None else -2 * math.log(max(steady.radius, 1e-3))
 
 
 @lru_cache(maxsize=64)
 def _longest_delay(model: Model) -> int:
     """Return the most rows that an error in one state takes to show fully. Poles do not tell."""
-    steady = steady_filter(model)
+    steady = _steady_filter(model)
     if steady is None:
         return 0
     closed, response = (
