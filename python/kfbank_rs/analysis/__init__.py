@@ -1,6 +1,6 @@
 """Designing a monitor: its model, its size, its threshold, and how well it does."""
 
-from .._fitted import ModelReport
+from ..model._fitted import ModelReport
 from ._bank_size import BankSize, bank_size, separability
 from ._calibrate import calibrate
 from ._check import check_model

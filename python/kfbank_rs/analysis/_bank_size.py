@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._arrays import Array
-from .._matrices import check_compatible
-from .._settings import by_name, number, wald_levels, whole
-from .._steady import divergences, drifts, steady_filter
+from .._base.arrays import Array
+from ..model._matrices import check_compatible
+from .._base.settings import by_name, number, wald_levels, whole
+from ..model._steady import divergences, drifts, steady_filter
 from ..detectors import OnsetBank
 from ..errors import InputError
 from ..model import Model

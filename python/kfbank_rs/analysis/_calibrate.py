@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._arrays import Array, finite_array
-from .._data import as_inputs
-from .._settings import number, whole
+from .._base.arrays import Array, finite_array
+from ..model._data import as_inputs
+from .._base.settings import number, whole
 from ..detectors import SPRT, Detector, InnovationTest, OnsetBank, PredictorTest
 from ..errors import InputError
 from ..results import Calibration, Floats

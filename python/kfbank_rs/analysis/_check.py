@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._arrays import Array
-from .._data import as_rows
-from .._fitted import ModelReport, channel_names
-from .._matrices import core_matrices, initial_state
+from .._base.arrays import Array
+from ..model._data import as_rows
+from ..model._fitted import ModelReport, channel_names
+from ..model._matrices import core_matrices, initial_state
 from ..detectors import KalmanFilter
 from ..errors import InputError, NumericalError
 from ..model import Model

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
-from .._matrices import check_compatible
-from .._settings import by_name, flag, whole
-from .._workers import map_units, thread_count
+from .._base.arrays import Array
+from ..model._matrices import check_compatible
+from .._base.settings import by_name, flag, whole
+from .._base.workers import map_units, thread_count
 from ..detectors import Detector
 from ..errors import InputError
 from ..model import Model

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from .._arrays import Array
-from .._settings import choice
+from .._base.arrays import Array
+from .._base.settings import choice
 from ..errors import InputError
 from ._estimates import Estimate, mean, proportion, waiting_time
 from ._tradeoff import draw_tradeoff

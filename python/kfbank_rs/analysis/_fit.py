@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import Array, real_array
-from .._data import _columns, _gather
-from .._fitted import Training, channel_names, row_marks
-from .._limits import MAX_CHANNELS, MAX_INPUTS, MAX_STATES
-from .._matrices import spectral_radius
-from .._settings import whole
+from .._base.arrays import Array, real_array
+from ..model._data import _columns, _gather
+from ..model._fitted import Training, channel_names, row_marks
+from .._base.limits import MAX_CHANNELS, MAX_INPUTS, MAX_STATES
+from ..model._matrices import spectral_radius
+from .._base.settings import whole
 from ..errors import InputError
 from ..model import Model
 from ._autoregression import LEAST_VARIANCE, Autoregression, Mask, regress

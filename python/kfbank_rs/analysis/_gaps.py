@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._arrays import Array
+from .._base.arrays import Array
 from ._autoregression import Autoregression, Mask, regress
 
 _ROUNDS = 12

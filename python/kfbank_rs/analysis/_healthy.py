@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
-from .._data import as_rows
+from .._base.arrays import Array
+from ..model._data import as_rows
 from ..detectors import DetectionFilter
 from ..detectors._base import Detector
 from ..errors import InputError

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._arrays import Array, finite_array
-from .._data import as_inputs
-from .._matrices import initial_state
+from .._base.arrays import Array, finite_array
+from ..model._data import as_inputs
+from ..model._matrices import initial_state
 from ..errors import InputError
 from ..model import Model
 from ..scenarios import simulate

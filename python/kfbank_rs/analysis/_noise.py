@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._arrays import Array
-from .._covariance import joint_covariance, symmetric
-from .._data import as_rows
+from .._base.arrays import Array
+from .._base.covariance import joint_covariance, symmetric
+from ..model._data import as_rows
 from ..detectors import KalmanFilter
 from ..errors import InputError
 from ..model import Model

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from .._arrays import Array
-from .._covariance import square_root
-from .._matrices import initial_state
-from .._steady import SteadyFilter, drifts, steady_filter
+from .._base.arrays import Array
+from .._base.covariance import square_root
+from ..model._matrices import initial_state
+from ..model._steady import SteadyFilter, drifts, steady_filter
 from ..detectors import GLR, Detector, OnsetBank, PredictorTest
 from ..errors import InputError
 from ..model import Model

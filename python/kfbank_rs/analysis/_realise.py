@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._arrays import Array
-from .._covariance import symmetric
+from .._base.arrays import Array
+from .._base.covariance import symmetric
 from ..model import Model
 from ._autoregression import Autoregression
 

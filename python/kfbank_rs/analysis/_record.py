@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
+from .._base.arrays import Array
 from ._probe import Probe, UnsettledError
 
 _MOST_BLOCKS = 2**20

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from .._arrays import Array
+from .._base.arrays import Array
 from ._probe import Probe, UnsettledError
 from ._record import Estimate
 

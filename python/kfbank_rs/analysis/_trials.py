@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._arrays import Array
+from .._base.arrays import Array
 from ..detectors import SPRT, Detector, PredictorTest
 from ..errors import InputError
 from ..model import Model

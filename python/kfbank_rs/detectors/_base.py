@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, Self, TypeVar
 import numpy as np
 
 from .. import _core
-from .._data import as_row, as_rows
-from .._matrices import check_compatible
-from .._settings import choice, precision
+from ..model._data import as_row, as_rows
+from ..model._matrices import check_compatible
+from .._base.settings import choice, precision
 from ..errors import InputError
 from ..model import Model
 from ..results import Alarm, Calibration, Context, DetectorResult, Floats, Result

@@ -8,10 +8,10 @@ from typing import Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._arrays import Array, real_array
-from .._matrices import core_matrices, initial_state, per_row_matrices
-from .._names import suggest
-from .._settings import choice, precision
+from .._base.arrays import Array, real_array
+from ..model._matrices import core_matrices, initial_state, per_row_matrices
+from .._base.names import suggest
+from .._base.settings import choice, precision
 from ..errors import InputError
 from ..model import Model
 from ._steps import stepped_matrices

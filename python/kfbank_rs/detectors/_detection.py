@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .. import _core
-from .._matrices import check_compatible
-from .._settings import by_name, flag, number, whole, window_length
+from ..model._matrices import check_compatible
+from .._base.settings import by_name, flag, number, whole, window_length
 from ..errors import InputError, NumericalError
 from ..model import Model
 from ..results import Alarm, DetectionResult, Floats

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._arrays import Array
-from .._covariance import square_root
-from .._poles import Poles, as_poles, balance, hidden_modes, listed, observable_part, place
+from .._base.arrays import Array
+from .._base.covariance import square_root
+from ..model._poles import Poles, as_poles, balance, hidden_modes, listed, observable_part, place
 from ..errors import InputError
 from ..model import Model
 

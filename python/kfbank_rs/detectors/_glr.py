@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import DTypeLike
 
 from .. import _core
-from .._matrices import check_compatible
-from .._settings import by_name, number, precision, window_length
+from ..model._matrices import check_compatible
+from .._base.settings import by_name, number, precision, window_length
 from ..errors import InputError
 from ..model import Model
 from ..results import Floats, GLRResult

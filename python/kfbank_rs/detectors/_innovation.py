@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, Literal
 from numpy.typing import DTypeLike
 
 from .. import _core
-from .._matrices import check_compatible
-from .._settings import choice, number, whole
+from ..model._matrices import check_compatible
+from .._base.settings import choice, number, whole
 from ..model import Model
 from ..results import DetectorResult, Floats
 from ._base import Detector

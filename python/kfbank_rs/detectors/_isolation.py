@@ -8,9 +8,9 @@ from typing import Any, Literal, Self
 from numpy.typing import ArrayLike, DTypeLike
 
 from .. import _core
-from .._arrays import finite_array
-from .._limits import MAX_MODELS
-from .._settings import by_name, choice, number
+from .._base.arrays import finite_array
+from .._base.limits import MAX_MODELS
+from .._base.settings import by_name, choice, number
 from ..errors import InputError
 from ..model import Model
 from ._design import Form

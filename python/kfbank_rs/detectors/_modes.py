@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _core
-from .._arrays import Array, finite_array
-from .._limits import MAX_BANK_BYTES
-from .._matrices import check_compatible
-from .._names import suggest
-from .._settings import by_name, number, whole
+from .._base.arrays import Array, finite_array
+from .._base.limits import MAX_BANK_BYTES
+from ..model._matrices import check_compatible
+from .._base.names import suggest
+from .._base.settings import by_name, number, whole
 from ..errors import InputError
 from ..model import Model
 from ..results import Floats, ModeResult, log_odds_matrix

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .. import _core
-from .._matrices import check_compatible
-from .._names import suggest
-from .._settings import by_name, choice, flag, number, precision, wald_levels, whole
+from ..model._matrices import check_compatible
+from .._base.names import suggest
+from .._base.settings import by_name, choice, flag, number, precision, wald_levels, whole
 from ..errors import InputError
 from ..model import Model
 from ..results import DetectorResult, Floats

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._limits import MAX_BANK_BYTES
-from .._steady import drifts, steady_filter
+from .._base.limits import MAX_BANK_BYTES
+from ..model._steady import drifts, steady_filter
 from ..errors import InputError
 from ..model import Model
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike, DTypeLike
 
 from .. import _core
-from .._settings import number, whole, window_length
+from .._base.settings import number, whole, window_length
 from ..model import Model
 from ..results import Floats, ParticleResult
 from ._base import Detector

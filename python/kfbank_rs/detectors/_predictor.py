@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .. import _core
-from .._covariance import checked_covariance
-from .._matrices import check_compatible, core_matrices, initial_state
-from .._settings import choice, number, whole, window_length
+from .._base.covariance import checked_covariance
+from ..model._matrices import check_compatible, core_matrices, initial_state
+from .._base.settings import choice, number, whole, window_length
 from ..errors import InputError, NumericalError
 from ..model import Model
 from ..results import Floats, PredictorResult

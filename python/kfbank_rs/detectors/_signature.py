@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import Array, finite_array
-from .._settings import choice
+from .._base.arrays import Array, finite_array
+from .._base.settings import choice
 from ..errors import InputError
 from ..model import Model
 

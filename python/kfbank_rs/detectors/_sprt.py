@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import DTypeLike
 
 from .. import _core
-from .._settings import wald_levels
+from .._base.settings import wald_levels
 from ..model import Model
 from ..results import Floats, SPRTResult
 from ._base import Detector

@@ -4,9 +4,9 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from .._arrays import Array, real_array
-from .._continuous import DYNAMICS, discretise
-from .._limits import MAX_BANK_BYTES
+from .._base.arrays import Array, real_array
+from ..model._continuous import DYNAMICS, discretise
+from .._base.limits import MAX_BANK_BYTES
 from ..errors import InputError
 from ..model import Model
 

@@ -2,8 +2,8 @@
 
 import re
 
-from .._names import suggest
-from .._settings import number
+from .._base.names import suggest
+from .._base.settings import number
 from ..errors import InputError
 
 _SECONDS = {

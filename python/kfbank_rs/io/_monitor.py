@@ -10,8 +10,8 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from .._names import as_names, suggest
-from .._settings import flag
+from .._base.names import as_names, suggest
+from .._base.settings import flag
 from ..analysis import calibrate
 from ..detectors import (
     GLR,
@@ -28,9 +28,9 @@ from ..detectors import (
 )
 from ..errors import InputError
 from ..model import Model
-from ._dialect import Dialect, check_time_column
+from .._logs.dialect import Dialect, check_time_column
 from ._duration import as_row_count
-from ._text import UNDECODED, open_text
+from .._logs.text import UNDECODED, open_text
 
 _FORMAT = 1
 _MOST_CHARACTERS = 1 << 26

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .. import _core
-from .._arrays import Array
-from .._settings import number
+from .._base.arrays import Array
+from .._base.settings import number
 from ..model import Model
 from ._plants import Scenario
 from ._simulate import Seed, Simulation

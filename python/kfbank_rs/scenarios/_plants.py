@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._arrays import Array
-from .._settings import choice, whole
+from .._base.arrays import Array
+from .._base.settings import choice, whole
 from ..model import Model
 from ._simulate import Seed, Simulation, simulate
 

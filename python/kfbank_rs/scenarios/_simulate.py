@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _core
-from .._arrays import Array, finite_array
-from .._covariance import check_cross_covariance, square_root
-from .._data import as_inputs
-from .._matrices import check_compatible, initial_state
+from .._base.arrays import Array, finite_array
+from .._base.covariance import check_cross_covariance, square_root
+from ..model._data import as_inputs
+from ..model._matrices import check_compatible, initial_state
 from ..errors import InputError, NumericalError
 from ..model import Model
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._settings import choice
+from .._base.settings import choice
 from ..model import Model
 from ._plants import Scenario
 from ._simulate import Seed, Simulation, simulate

@@ -13,21 +13,21 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ... import _core
-from ..._arrays import Array
-from ..._data import as_rows
-from ..._settings import flag, precision
+from ..._base.arrays import Array
+from ...model._data import as_rows
+from ..._base.settings import flag, precision
 from ...detectors import Detector
 from ...detectors._design import CPU_LEVEL
 from ...errors import InputError
 from ...model import Model
-from .._dialect import Dialect
+from ..._logs.dialect import Dialect
 from ._folder import write_folder
 from ._kinds import PLANS
-from ._literals import c_string
-from ._memory import Parts
-from ._plan import Plan
+from ..._base.literals import c_string
+from ...detectors._memory import Parts
+from ...detectors._plan import Plan
 from ._source import design_source, rows_source
-from ._steady import check_steady, steady_plan, waits
+from ...detectors._onset_steady import check_steady, steady_plan, waits
 from ._test_rows import SelfTest, events, from_log, simulated
 
 # A monitor is built on the stack, so a larger one would not start on any usual thread.
@@ -136,7 +136,7 @@ def read_rows(
     log: Path, model: Model, dialect: Dialect | None = None
 ) -> tuple[Array, Array | None]:
     """Return the rows of a log that is short enough for a self-test."""
-    from .._log import read_log
+    from ..._logs.log import read_log
 
     if model.outputs is None or (model.n_inputs and model.inputs is None):
         raise InputError("to read a log, the monitor's [data] must name its outputs and inputs")

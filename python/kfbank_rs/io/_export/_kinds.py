@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from ... import detectors
-from ..._settings import wald_levels
+from ..._base.settings import wald_levels
 from ...detectors import Detector
 from ...detectors._onset import onset_levels as onset_levels
 from ...detectors._signature import resolve
-from ._literals import array, boolean, option, real
-from ._memory import Parts
-from ._plan import Plan, from_iterator, from_slice
-from ._tables import settled_tables
+from ..._base.literals import array, boolean, option, real
+from ...detectors._memory import Parts
+from ...detectors._plan import Plan, from_iterator, from_slice
+from ...detectors._onset_tables import settled_tables
 
 Arguments = dict[str, Any]
 # With more models than this, only the nominal model's tables are measured.

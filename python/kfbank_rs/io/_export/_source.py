@@ -6,8 +6,8 @@ import numpy as np
 
 from ...detectors import Detector, OnsetBank
 from ...detectors._design import make_design
-from ._literals import array, option, rust_string
-from ._plan import Plan
+from ..._base.literals import array, option, rust_string
+from ...detectors._plan import Plan
 from ._test_rows import SelfTest
 
 _NOTICE = "//! Written by `kfbank export`. To change it, export again.\n"

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._base.arrays import Array
 from ...detectors import GLR, SPRT, DetectionFilter, Detector, KalmanFilter
 from ...detectors._signature import resolve
 from ...errors import NumericalError

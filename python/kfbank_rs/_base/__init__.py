@@ -1,0 +1,1 @@
+"""Arrays, checks and workers, which know nothing of models or detectors."""

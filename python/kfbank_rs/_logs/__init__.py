@@ -1,0 +1,1 @@
+"""Reading logs: delimited text and Parquet, from files and pipes."""

@@ -1,0 +1,176 @@
+"""Finding a text log's header among titles, comments and units, and with it the separator.
+
+The header is the line that holds the wanted names. Nothing past the first row is looked at, so a
+live stream is never kept waiting.
+"""
+
+import csv
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from ..errors import InputError
+from .cells import MISSING, matches, positions, readable
+from .dialect import Dialect
+from .units import are_units, is_broken_row
+
+MAX_ROW_LENGTH = 1 << 20
+MAX_PREAMBLE = 1000
+
+_SEPARATORS = ",\t;| "
+_MOST_UNIT_ROWS = 2
+# After this many lines in a row that begin with a number, no header is to come.
+_SURELY_ROWS = 10
+# A digit may also begin a unit, as in 1/s and 10^8 m3.
+_VALUE = re.compile(
+    r"(?!1/[a-z]|10\^|10\*\*)[<>~]?[-+−]?([.,]?\d|inf(inity)?$)|#[A-Z/0]+[!?]", re.I
+)
+_MARK = re.compile(r"\s*(#+|%+|//)\s*")
+_RULE = re.compile(r"[-=_+|,;\s]*")
+
+
+@dataclass(frozen=True)
+class Header:
+    """How the rows are laid out."""
+
+    separator: str
+    """A space stands for any run of spaces and tabs."""
+    labels: list[str]
+    line: int
+    width: int
+    """Cells in a row. A separator may end the rows but not the header, or the reverse."""
+
+    def is_comment(self, line: str) -> bool:
+        """Tell a comment from a row that begins with #N/A, or with a label such as #12."""
+        if not line.startswith("#") or line[:4].upper() == "#N/A":
+            return False
+        return line[1:2] in " #" or len(_split(line, self.separator)) != self.width
+
+
+def find_header(
+    path: Path,
+    next_line: Callable[[], bytes],
+    names: Sequence[str],
+    dialect: Dialect,
+    warn: Callable[[str], None],
+) -> tuple[Header, int, bytes]:
+    """Return the header, the count of lines above the rows, and what was read of the rows."""
+    header: Header | None = None
+    nearest: tuple[tuple[int, int], Header] | None = None
+    below: list[tuple[int, bytes]] = []
+    numeric = 0
+    for number in range(1, MAX_PREAMBLE + 1):
+        if not (raw := next_line()):
+            break
+        text = _decoded(f"{path}, line {number}", raw)
+        score, reading = _as_header(text, number, names, dialect.decimal)
+        # A title may hold all the names too, so a later line that does takes its place.
+        if score[0] == len(set(names)) and not (header and _is_row(text, header, names)):
+            header, below = reading, []
+        elif header:
+            below.append((number, raw))
+            if _is_row(text, header, names):
+                break
+        elif text.strip():
+            numeric = numeric + 1 if _VALUE.match(text.lstrip(' "')) else 0
+            if nearest is None or score > nearest[0]:
+                nearest = score, reading
+            if numeric == _SURELY_ROWS:
+                break
+    if not (header := header or (nearest[1] if nearest else None)):
+        raise InputError(f"{path}: the file is empty; a log begins with its column names")
+    positions(f"{path}, line {header.line}", header.labels, names, dialect)
+    return _skip_units(path, header, below, names, warn)
+
+
+def _decoded(where: str, raw: bytes) -> str:
+    if b"\0" in raw or raw.startswith((b"PK\x03\x04", b"\x1f\x8b")):
+        raise InputError(
+            f"{where}: this is not text; unpack the log if it is compressed, or save it as CSV "
+            "or Parquet"
+        )
+    if len(raw) > MAX_ROW_LENGTH:
+        raise InputError(f"{where}: the row is longer than {MAX_ROW_LENGTH} bytes")
+    return raw.decode(errors="surrogateescape").removesuffix("\n")
+
+
+def _split(text: str, separator: str) -> list[str]:
+    if separator == " ":
+        text = text.replace("\t", " ").strip(" ")
+    try:
+        cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        cells = text.split(separator)
+    return [cell.strip() for cell in cells] or [""]
+
+
+def _as_header(
+    text: str, line: int, names: Sequence[str], decimal: str | None
+) -> tuple[tuple[int, int], Header]:
+    """Return the best reading of a line as a header, scored by names found and then by cells."""
+    readings = []
+    # NumPy and MATLAB write the header as a comment.
+    mark = _MARK.match(text)
+    for form in [text[mark.end() :], text] if mark else [text]:
+        for separator in [s for s in _SEPARATORS if s in form] + [";" if decimal == "," else ","]:
+            labels = _split(form, separator)
+            found = sum(map(bool, matches(labels, names).values()))
+            score = found, 0 if separator == " " or _VALUE.match(form) else min(len(labels), 2)
+            readings.append((score, Header(separator, labels, line, len(labels))))
+    return max(readings, key=lambda reading: reading[0])
+
+
+def _is_row(text: str, header: Header, names: Sequence[str]) -> bool:
+    if not text.strip() or header.is_comment(text):
+        return False
+    cells = _split(text, header.separator)
+    places = [i for found in matches(header.labels, names).values() for i in found]
+    wanted = [cells[i] for i in places if i < len(cells)]
+    gap = len(wanted) == len(places) and all(cell.lower() in MISSING for cell in wanted)
+    return (gap and (len(cells) == 1 or any(wanted))) or any(_VALUE.match(cell) for cell in wanted)
+
+
+def _skip_units(
+    path: Path,
+    header: Header,
+    below: list[tuple[int, bytes]],
+    names: Sequence[str],
+    warn: Callable[[str], None],
+) -> tuple[Header, int, bytes]:
+    """Pass over what lies between the header and the first row. The rest is for the row parser."""
+    places = [found[0] for found in matches(header.labels, names).values()]
+    above, units = header.line, 0
+    for number, raw in below:
+        text = raw.decode(errors="surrogateescape").removesuffix("\n")
+        cells = _split(text, header.separator)
+        words = [cells[i] for i in places if i < len(cells)]
+        # In a log of one column, an empty line may be a missing value.
+        if _is_row(text, header, names) or (header.width == 1 and not text.strip()):
+            break
+        if _RULE.fullmatch(text):
+            if text.strip() and not ("--" in text or "==" in text or "-" in words):
+                break
+        elif not header.is_comment(text):
+            if units == _MOST_UNIT_ROWS or _is_gap(words) or is_broken_row(words, cells):
+                break
+            if not are_units(words):
+                warn(
+                    f"{path}, line {number}: {readable(text.strip())[:60]!r} holds no numbers, and "
+                    "is skipped as a row of units. If it is a row of the log, write NA for its "
+                    "missing values"
+                )
+            units += 1
+        above = number
+    rest = [raw for number, raw in below if number > above]
+    if rest:
+        cells = _split(rest[-1].decode(errors="replace").removesuffix("\n"), header.separator)
+        shared = min(len(cells), header.width)
+        if shared > max(places) and not any(cells[shared:] + header.labels[shared:]):
+            header = replace(header, width=len(cells))
+    return header, above, b"".join(rest)
+
+
+def _is_gap(words: list[str]) -> bool:
+    """A row of units may leave a cell empty, but does not say NA."""
+    return not any(words) or any(word and word.lower() in MISSING for word in words)

@@ -1,0 +1,226 @@
+"""Running a monitor over logs."""
+
+import dataclasses
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor
+from functools import partial
+from pathlib import Path
+from threading import Event
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..detectors._copies import Copies
+from .._base.workers import map_units, thread_count
+from ..detectors import Detector
+from ..detectors._steps import bytes_per_step
+from ..errors import InputError
+from ..results import Alarm
+from ._atomic import check_target, write_atomically
+from ._checkpoint import Checkpoint
+from .._logs.delimited import BLOCK_SIZE
+from .._logs.dialect import Dialect
+from .._logs.log import Batch, read_log
+from ..io._monitor import Monitor, read_monitor
+from ._progress import Advance
+from ._report import Report
+from .._logs.timeline import Timeline
+
+if TYPE_CHECKING:
+    from ._page import Page
+
+_TIMES_IN_MEMORY = 1 << 23
+_MATRICES_IN_MEMORY = 1 << 25
+# One uneven step takes its whole piece off the steady path, so pieces are short.
+_MOST_STEPS = 4096
+# Fewer rows say too little of the usual step to call another a skip.
+_ROWS_TO_WARN = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class _Followers:
+    """What wants to hear of a log's rows as they are run."""
+
+    on_alarm: Callable[[dict[str, Any]], None] | None = None
+    on_warning: Callable[[str], None] | None = None
+    advance: Advance | None = None
+    checkpoint: Checkpoint | None = None
+    page: "Page | None" = None
+
+
+def detect(
+    monitor_path: Path,
+    log_path: Path,
+    block_size: int = BLOCK_SIZE,
+    *,
+    on_alarm: Callable[[dict[str, Any]], None] | None = None,
+    on_warning: Callable[[str], None] | None = None,
+    advance: Advance | None = None,
+    checkpoint_path: Path | None = None,
+    page_path: Path | None = None,
+) -> Report:
+    """Run the monitor's detector over the whole log, a batch at a time.
+
+    A live log may never end, so `on_warning` hears early of what the report will warn of.
+    """
+    if checkpoint_path:
+        check_target("--checkpoint", checkpoint_path, [monitor_path, log_path])
+    if page_path:
+        check_target("--report", page_path, [monitor_path, log_path, checkpoint_path])
+    monitor = _named_monitor(monitor_path)
+    detector, page = monitor.detector, None
+    checkpoint = Checkpoint(checkpoint_path, monitor.document) if checkpoint_path else None
+    if page_path:
+        # Matplotlib takes a while to load.
+        from ._page import Page
+
+        page = Page(detector)
+    # Short pieces keep the bar moving and the checkpoint fresh, however slow the detector.
+    timed = partial(Copies(detector).pieces, stop=Event())
+    pieces = timed if advance or checkpoint else lambda rows: [slice(rows)]
+    followers = _Followers(on_alarm, on_warning, advance, checkpoint, page)
+    report = _scan(detector, monitor.time, monitor.dialect, log_path, block_size, pieces, followers)
+    if page and page_path:
+        write_atomically(page_path, page.to_html(report, monitor_path, log_path).encode())
+    return report
+
+
+def detect_many(
+    monitor_path: Path, log_paths: Sequence[Path], executor: Executor | None = None
+) -> list[Report | InputError]:
+    """Return each log's report, or what is wrong with it. The workers read the logs."""
+    monitor = _named_monitor(monitor_path)
+    work = partial(
+        _try,
+        Copies(monitor.detector),
+        monitor.time,
+        monitor.dialect,
+    )
+    # A cluster's workers have working directories of their own.
+    paths = log_paths if executor is None else [path.absolute() for path in log_paths]
+    return map_units(work, paths, thread_count(None, executor), executor, "Logs")
+
+
+def _try(
+    copies: Copies[Detector[Any]],
+    time: str | None,
+    dialect: Dialect,
+    path: Path,
+    stop: Event | None,
+) -> Report | InputError:
+    try:
+        with copies.fresh() as detector:
+            pieces = partial(copies.pieces, stop=stop)
+            return _scan(detector, time, dialect, path, BLOCK_SIZE, pieces, _Followers())
+    except InputError as error:
+        return error.with_traceback(None)
+    except OSError as error:
+        return InputError(f"{path}: {error}")
+
+
+def _named_monitor(monitor_path: Path) -> Monitor:
+    """Read a monitor, which must name its columns."""
+    monitor = read_monitor(monitor_path)
+    model = monitor.detector.model
+    for key, count in (("outputs", model.n_outputs), ("inputs", model.n_inputs)):
+        if count and getattr(model, key) is None:
+            raise InputError(
+                f"{monitor_path}: [data]: {key} is missing; it names the {count} column(s) of the "
+                f"log that hold the model's {key}"
+            )
+    return monitor
+
+
+def _scan(
+    detector: Detector[Any],
+    time: str | None,
+    dialect: Dialect,
+    log_path: Path,
+    block_size: int,
+    pieces: Callable[[int], Iterable[slice]],
+    followers: _Followers,
+) -> Report:
+    model = detector.model
+    outputs = model.outputs or ()
+    rows, alarms = 0, []
+    warnings: list[str] = []
+    warn_of_time = followers.on_warning
+
+    def warn(message: str) -> None:
+        warnings.append(message)
+        if followers.on_warning:
+            followers.on_warning(message)
+
+    unseen = np.ones(model.n_outputs, dtype=bool)
+    with tempfile.SpooledTemporaryFile(_TIMES_IN_MEMORY) as store:
+        dt = model.dt if model.continuous else None
+        timeline = Timeline(time, store, dt) if time else None
+        batches = read_log(
+            log_path, outputs, model.inputs or (), timeline, block_size, dialect, warn
+        )
+        bounded = _bounded(batches, detector)
+        if page := followers.page:
+            bounded = (part for whole in bounded for part in whole.pieces(page.most_rows))
+        for batch in (whole.part(span) for whole in bounded for span in pieces(len(whole.y))):
+            for alarm in _take(detector, batch, log_path, followers):
+                times = {
+                    key: timeline.at(row) if timeline and row is not None else None
+                    for key, row in (("time", alarm.index), ("onset_time", alarm.onset))
+                }
+                alarms.append(dataclasses.asdict(alarm) | times)
+                if followers.on_alarm:
+                    followers.on_alarm(alarms[-1])
+            rows += len(batch.y)
+            unseen[unseen] = np.isnan(batch.y[:, unseen]).all(axis=0)
+            if warn_of_time and timeline and rows >= _ROWS_TO_WARN and timeline.warning:
+                warn_of_time(timeline.warning)
+                warn_of_time = None
+            if followers.advance:
+                followers.advance(rows, batch.fraction)
+    if followers.checkpoint:
+        followers.checkpoint.finish(detector)
+    warnings += [
+        f"{log_path}: column {outputs[channel]!r} has no values, so it can show no fault"
+        for channel in np.flatnonzero(unseen)
+    ]
+    if timeline and timeline.warning:
+        warnings.append(timeline.warning)
+    return Report(rows, alarms, warnings)
+
+
+def _take(
+    detector: Detector[Any], batch: Batch, log_path: Path, followers: _Followers
+) -> Iterator[Alarm]:
+    """Yield a batch's alarms: from the checkpoint as far as it goes, then from the detector."""
+    checkpoint, page = followers.checkpoint, followers.page
+    if checkpoint and (behind := checkpoint.behind):
+        saved, batch = batch.part(slice(behind)), batch.part(slice(behind, None))
+        # A checkpoint holds no plots.
+        if page:
+            _run(detector, saved, log_path, page)
+        yield from checkpoint.replay(saved, detector)
+    if len(batch.y):
+        alarms = _run(detector, batch, log_path, page)
+        yield from alarms
+        if checkpoint:
+            checkpoint.record(batch, alarms, detector)
+
+
+def _run(detector: Detector[Any], batch: Batch, log_path: Path, page: "Page | None") -> list[Alarm]:
+    steps: dict[str, Any] = {} if batch.dt is None else {"dt": batch.dt}
+    try:
+        result = detector.run(batch.y, batch.u, keep=page.keep if page else (), **steps)
+    except InputError as error:
+        place = f"{log_path}, lines {batch.lines[0]} to {batch.lines[-1]}"
+        raise type(error)(f"{place}: {error}") from None
+    if page:
+        page.add(batch, result)
+    return list(result.alarms)
+
+
+def _bounded(batches: Iterable[Batch], detector: Detector[Any]) -> Iterator[Batch]:
+    """Cut up batches that have their own steps, since each step brings its own matrices."""
+    fit = _MATRICES_IN_MEMORY // sum(map(bytes_per_step, detector._models.values()))
+    for batch in batches:
+        yield from [batch] if batch.dt is None else batch.pieces(min(max(fit, 1), _MOST_STEPS))

@@ -1,0 +1,73 @@
+"""Fresh copies of a detector for workers, and long runs that can be called off."""
+
+import time
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from threading import Event
+from typing import Any, Generic, TypeVar
+
+from ._base import Recursion
+
+_Recursion = TypeVar("_Recursion", bound=Recursion[Any])
+
+_PIECE_SECONDS = 0.04
+# A gap can make rows far dearer than those that were timed.
+_MOST_ROWS = 1 << 16
+
+
+class Copies(Generic[_Recursion]):
+    """Lends detectors of one design. It builds one for each worker, and pickles as the design."""
+
+    def __init__(self, detector: _Recursion) -> None:
+        self._original, self.design = detector, detector._design
+        self._spare: list[_Recursion] = []
+        self._piece = 16
+
+    @contextmanager
+    def fresh(self) -> Iterator[_Recursion]:
+        """Lend a detector that is before row 0."""
+        try:
+            detector = self._spare.pop()
+        except IndexError:
+            detector = self._original._twin()
+        try:
+            yield detector
+        finally:
+            detector.reset()
+            self._spare.append(detector)
+
+    def pieces(self, rows: int, stop: Event | None) -> Iterator[slice]:
+        """Cut rows into pieces that take the caller a moment each, and give up on `stop`.
+
+        The core sees Ctrl-C only on the main thread, so other threads must come up to look.
+        """
+        if stop is None or not rows:
+            yield slice(0, rows)
+            return
+        done = 0
+        while done < rows:
+            check(stop)
+            count, began = min(self._piece, rows - done), time.perf_counter()
+            yield slice(done, done + count)
+            done += count
+            seconds = time.perf_counter() - began
+            if seconds > _PIECE_SECONDS:
+                self._piece = max(int(count * _PIECE_SECONDS / seconds) // 2, 1)
+            elif seconds < _PIECE_SECONDS / 4:
+                self._piece = max(self._piece, min(4 * count, _MOST_ROWS))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _from_design, (type(self._original), self._original._arguments)
+
+
+def _from_design(kind: type[_Recursion], arguments: dict[str, Any]) -> Copies[_Recursion]:
+    copies = Copies(kind(**arguments))
+    copies._spare.append(copies._original)
+    return copies
+
+
+def check(stop: Event | None) -> None:
+    """Give up if the work has been called off."""
+    if stop is not None and stop.is_set():
+        raise CancelledError

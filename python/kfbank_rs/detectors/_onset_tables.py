@@ -1,0 +1,41 @@
+"""An onset bank's gain tables, as the core works them out."""
+
+import math
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from ..model._matrices import initial_state
+from . import Detector
+
+Table = dict[str, list[list[float]]]
+
+_MOST_ROWS = 2**16
+
+
+def settled_tables(bank: Detector[Any], reference: int) -> list[Table] | None:
+    """Return each model's arrays with model number `reference` in force, or `None` if they never
+    settle. A name has one array, or one for each age."""
+    models = list(bank._models.values())
+    order = [reference, *(number for number in range(len(models)) if number != reference)]
+    x0, P0 = initial_state(models[0])
+    # With no prior, hypotheses die at birth, and none can hold the bank off its steady path.
+    faults = {str(number): models[number] for number in order[1:]}
+    probe = bank._replace(
+        nominal=models[reference].replace(x0=x0, P0=P0),
+        faults=faults,
+        prior=dict.fromkeys(faults, 0.0),
+        threshold=math.inf,
+    )
+    model, rows = models[0], 64
+    while not probe.steady and probe.rows < _MOST_ROWS:
+        probe.run(np.zeros((rows, model.n_outputs)), np.zeros((rows, model.n_inputs)))
+        rows *= 2
+    arrays = probe._engine.tables()
+    if arrays is None:
+        return None
+    tables: list[Table] = [defaultdict(list) for _ in models]
+    for place, name, values in arrays:
+        tables[order[place]][name].append(values)
+    return tables

@@ -1,0 +1,58 @@
+"""A worker's share of a fleet, one stream after another."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+from threading import Event
+from typing import Any
+
+import numpy as np
+
+from ..detectors._copies import Copies
+from ..model._data import as_rows
+from ..errors import InputError
+from ..results import Result
+
+# The core counts rows from the start of a call too, but the user never saw the pieces.
+_ROW_IN_PIECE = re.compile(r"row \d+ \(row (\d+) since the start\)")
+
+
+def run_streams(
+    copies: Copies[Any],
+    keep: Iterable[str] | None,
+    streams: Iterable[tuple[object, object]],
+    stop: Event | None,
+) -> list[Result | InputError]:
+    """Return the result for each pair of `y` and `u`, or what is wrong with it."""
+    outcomes: list[Result | InputError] = []
+    for y, u in streams:
+        try:
+            outcomes.append(_run(copies, keep, y, u, stop))
+        except InputError as error:
+            outcomes.append(type(error)(_ROW_IN_PIECE.sub(r"row \1", str(error))))
+    return outcomes
+
+
+def _run(
+    copies: Copies[Any], keep: Iterable[str] | None, y: object, u: object, stop: Event | None
+) -> Result:
+    with copies.fresh() as detector:
+        y, u = as_rows(detector.model, y, u)
+        joined: dict[str, Any] = {}
+        for span in copies.pieces(len(y), stop):
+            result: Result = detector.run(y[span], u[span], keep=keep)
+            if len(result) == len(y):
+                return result
+            _join(joined, result, span, len(y))
+    return replace(result, _context=replace(result._context, start=0, y=y), **joined)
+
+
+def _join(joined: dict[str, Any], piece: Result, span: slice, rows: int) -> None:
+    """Add a piece's per-row outputs and alarms. Any other field is right in the last piece."""
+    for name, value in piece._fields().items():
+        if isinstance(value, np.ndarray):
+            if name not in joined:
+                joined[name] = np.empty((rows, *value.shape[1:]), value.dtype)
+            joined[name][span] = value
+        elif isinstance(value, list):
+            joined.setdefault(name, []).extend(value)

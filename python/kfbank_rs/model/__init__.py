@@ -1,0 +1,10 @@
+"""The model of a plant, its data, and what follows from it alone."""
+
+from ._fitted import ModelReport
+from ._linear import Model
+
+__all__ = ["Model"]
+
+# Pickles name a class by its module, so they get the one that will not move.
+Model.__module__ = __name__
+ModelReport.__module__ = "kfbank_rs.analysis"

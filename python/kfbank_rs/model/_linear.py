@@ -1,0 +1,436 @@
+"""The linear Gaussian model of a plant."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any, NoReturn, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base.arrays import Array, finite_array
+from ._continuous import DYNAMICS, discretise
+from .._base.covariance import check_cross_covariance, checked_covariance
+from ._fitted import ModelReport, Training
+from .._base.limits import MAX_CHANNELS, MAX_INPUTS, MAX_STATES
+from .._base.names import as_names, suggest
+from ._statespace import system_arguments, time_base
+from ..errors import InputError
+
+__all__ = ["Model"]
+
+_PICKLE_FORMAT = 1
+
+# What each axis of each array counts.
+_AXES = {
+    "A": ("states", "states"),
+    "B": ("states", "inputs"),
+    "C": ("channels", "states"),
+    "D": ("channels", "inputs"),
+    "G": ("states", "process noises"),
+    "Q": ("process noises", "process noises"),
+    "R": ("channels", "channels"),
+    "N": ("process noises", "channels"),
+    "state_offset": ("states",),
+    "output_offset": ("channels",),
+    "x0": ("states",),
+    "P0": ("states", "states"),
+}
+_LABELS = ("dt", "inputs", "outputs")
+_FIELDS = (*_AXES, *_LABELS)
+# What `fit` adds. It is no part of the model's value.
+_FITTED = {"report": ModelReport, "_training": Training}
+_LIMITS = {
+    "states": MAX_STATES,
+    "channels": MAX_CHANNELS,
+    "inputs": MAX_INPUTS,
+    "process noises": MAX_STATES,
+}
+
+
+class Model:
+    """An immutable linear model with Gaussian noise, in discrete time.
+
+    ::
+
+        x[k] = A x[k-1] + B u[k-1] + state_offset + G w[k]      w ~ N(0, Q)
+        y[k] = C x[k]   + D u[k]   + output_offset + v[k]       v ~ N(0, R)
+        x[0] ~ N(x0, P0)                                        N = cov(w[k+1], v[k])
+
+    A scalar stands for a 1×1 matrix or a vector of one entry; nothing else is broadcast. The
+    attributes are read-only float64 copies of the arguments.
+
+    Args:
+        A: State transition, states by states.
+        C: Measurement matrix, channels by states.
+        Q: Process noise covariance. It may be singular.
+        R: Measurement noise covariance, positive definite.
+        B: Effect of the inputs on the next state. Zero if left out.
+        D: Effect of the inputs on the measurement. Zero if left out.
+        G: Effect of the process noise on the state. The identity if left out.
+        N: Covariance of the next process noise with the measurement noise. Zero if left out.
+        state_offset: Constant added at each step. Zero if left out.
+        output_offset: Constant added to each measurement. Zero if left out.
+        x0: Mean of the state at row 0. If left out, the stationary mean with no input, or zero
+            where `A` is not stable.
+        P0: Covariance of the state at row 0. If left out, the stationary covariance, which needs
+            a stable `A`.
+        dt: Time between rows. Here it changes no matrix; see `from_continuous`.
+        inputs: Names of the inputs, by which columns are picked from a frame.
+        outputs: Names of the channels, likewise.
+
+    Raises:
+        InputError: An argument has the wrong shape, is not finite and real, or is no covariance.
+
+    Example:
+        >>> level = Model(A=0.9, C=1, Q=0.1, R=1)
+        >>> level.replace(output_offset=2).output_offset
+        array([2.])
+    """
+
+    __slots__ = (*_FIELDS, *_FITTED, "_dynamics", "_given", "n_inputs", "n_outputs", "n_states")
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    G: Array
+    Q: Array
+    R: Array
+    N: Array
+    state_offset: Array
+    output_offset: Array
+    x0: Array | None
+    P0: Array | None
+    dt: float | None
+    inputs: tuple[str, ...] | None
+    outputs: tuple[str, ...] | None
+    n_states: int
+    n_outputs: int
+    n_inputs: int
+    report: ModelReport | None
+    """For a model from `fit`, how it did on held-out rows."""
+    _training: Training | None
+    _given: dict[str, Any]
+    _dynamics: dict[str, Array] | None
+
+    def __init__(
+        self,
+        *,
+        A: ArrayLike,
+        C: ArrayLike,
+        Q: ArrayLike,
+        R: ArrayLike,
+        B: ArrayLike | None = None,
+        D: ArrayLike | None = None,
+        G: ArrayLike | None = None,
+        N: ArrayLike | None = None,
+        state_offset: ArrayLike | None = None,
+        output_offset: ArrayLike | None = None,
+        x0: ArrayLike | None = None,
+        P0: ArrayLike | None = None,
+        dt: float | None = None,
+        inputs: Iterable[str] | None = None,
+        outputs: Iterable[str] | None = None,
+    ) -> None:
+        values = (A, B, C, D, G, Q, R, N, state_offset, output_offset, x0, P0)
+        arrays = {
+            name: finite_array(name, value)
+            for name, value in zip(_AXES, values, strict=True)
+            if value is not None
+        }
+        for name in "ACQR":
+            if name not in arrays:
+                raise InputError(f"{name} is needed, and cannot be None")
+        names = {
+            argument: as_names(argument, value)
+            for argument, value in (("inputs", inputs), ("outputs", outputs))
+            if value is not None
+        }
+        sizes = _sizes(arrays, len(names.get("inputs", ())))
+        arrays = {name: _shaped(name, array, sizes) for name, array in arrays.items()}
+        _check_names(names, sizes)
+        for name in ("Q", "R", "P0"):
+            if name in arrays:
+                arrays[name] = checked_covariance(name, arrays[name], definite=name == "R")
+        if "N" in arrays:
+            check_cross_covariance(arrays["Q"], arrays["N"], arrays["R"])
+
+        given: dict[str, Any] = {name: _frozen(array) for name, array in arrays.items()}
+        if dt is not None:
+            given["dt"] = _time_step(dt)
+        given |= {argument: value for argument, value in names.items() if value}
+        attributes = {
+            name: given[name] if name in given else _default(name, sizes) for name in _FIELDS
+        }
+        attributes |= {
+            "n_states": sizes["states"],
+            "n_outputs": sizes["channels"],
+            "n_inputs": sizes["inputs"],
+            "_given": given,
+            "_dynamics": None,
+            **dict.fromkeys(_FITTED),
+        }
+        for name, value in attributes.items():
+            object.__setattr__(self, name, value)
+
+    @classmethod
+    def from_continuous(
+        cls,
+        *,
+        A: ArrayLike,
+        C: ArrayLike,
+        Q: ArrayLike,
+        R: ArrayLike,
+        dt: float,
+        B: ArrayLike | None = None,
+        D: ArrayLike | None = None,
+        G: ArrayLike | None = None,
+        state_offset: ArrayLike | None = None,
+        output_offset: ArrayLike | None = None,
+        x0: ArrayLike | None = None,
+        P0: ArrayLike | None = None,
+        inputs: Iterable[str] | None = None,
+        outputs: Iterable[str] | None = None,
+    ) -> Self:
+        """Return the exact model of a plant in continuous time that is sampled every `dt`.
+
+        ::
+
+            dx/dt = A x + B u + state_offset + G w
+
+        `Q` is the spectral density of the white noise w, and `R` the covariance of one sample's
+        noise. Each input is held until the next row. The other arguments are those of `Model`.
+
+        The result's attributes are the discrete matrices. It keeps its `continuous` form, so
+        filters can also take uneven steps: `run(y, dt=steps)`.
+
+        Raises:
+            InputError: As for `Model`, or the plant grows past all floats within one step.
+
+        Example:
+            >>> Model.from_continuous(A=0, C=1, Q=3, R=1, dt=0.5).Q
+            array([[1.5]])
+        """
+        # The same shapes and covariances are valid in either kind of time.
+        checked = Model(
+            A=A,
+            B=B,
+            C=C,
+            D=D,
+            G=G,
+            Q=Q,
+            R=R,
+            state_offset=state_offset,
+            output_offset=output_offset,
+            x0=x0,
+            P0=P0,
+            dt=_time_step(dt),
+            inputs=inputs,
+            outputs=outputs,
+        )
+        given = dict(checked._given)
+        dynamics = {name: given.pop(name) for name in DYNAMICS if name in given}
+        stacks = discretise(dynamics, np.array([given["dt"]]))
+        model = cls(**given, **{name: stack[0] for name, stack in stacks.items()})
+        object.__setattr__(model, "_dynamics", dynamics)
+        return model
+
+    @classmethod
+    def from_statespace(
+        cls,
+        system: object,
+        *,
+        Q: ArrayLike,
+        R: ArrayLike,
+        dt: float | None = None,
+        G: ArrayLike | None = None,
+        N: ArrayLike | None = None,
+        state_offset: ArrayLike | None = None,
+        output_offset: ArrayLike | None = None,
+        x0: ArrayLike | None = None,
+        P0: ArrayLike | None = None,
+        inputs: Iterable[str] | None = None,
+        outputs: Iterable[str] | None = None,
+    ) -> Self:
+        """Return the model of a python-control or `scipy.signal` system, with noise added.
+
+        The system gives `A`, `B`, `C` and `D`; a transfer function has the states of its `to_ss()`.
+        Labels that were given to its signals are the default `inputs` and `outputs`.
+
+        For a continuous system the arguments are those of `from_continuous`, so `dt` is needed and
+        `Q` is a density. For a discrete one they are those of `Model`, and `dt` is the system's.
+
+        Raises:
+            InputError: As for `Model`, or `system` is not linear, or `dt` conflicts with it.
+        """
+        arguments = system_arguments(system)
+        continuous, dt = time_base(system, None if dt is None else _time_step(dt))
+        if continuous and N is not None:
+            raise InputError("N needs a discrete system, but this one is continuous")
+        optional = {"G": G, "N": N, "state_offset": state_offset, "output_offset": output_offset}
+        optional |= {"x0": x0, "P0": P0}
+        for name, value in (*optional.items(), ("inputs", inputs), ("outputs", outputs)):
+            if value is not None:
+                arguments[name] = value
+        arguments |= {"Q": Q, "R": R, "dt": dt}
+        return cls.from_continuous(**arguments) if continuous else cls(**arguments)
+
+    @property
+    def continuous(self) -> dict[str, Any] | None:
+        """The arguments of `from_continuous` that make this model; `None` if it has none."""
+        return None if self._dynamics is None else self._given | self._dynamics
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a model with some arguments changed. `None` puts one back to its default.
+
+        What was left out stays left out, so a stationary start follows the new matrices.
+
+        Matrices are always those of discrete time. So a new `A`, `B`, `G`, `Q`, `N` or
+        `state_offset` gives a model with no `continuous` form. Other changes keep that form, and
+        a new `dt` samples it afresh.
+
+        A fitted model keeps its `report` if only the start, `dt` or names change. It remembers the
+        rows that it was fitted to, for `calibrate`, as long as it has as many channels.
+        """
+        for name in changes:
+            if name not in _FIELDS:
+                raise InputError(f"a model has no {name!r}; {suggest(name, _FIELDS)}")
+        continuous = self.continuous
+        if continuous is not None and changes.keys().isdisjoint((*DYNAMICS, "N")):
+            return self.from_continuous(**(continuous | changes))
+        sampled = self.replace(dt=changes["dt"]) if continuous and "dt" in changes else self
+        model = type(self)(**(sampled._given | changes))
+        if self._training is None or model.n_outputs != self.n_outputs:
+            return model
+        report = self.report if changes.keys() <= {"x0", "P0", *_LABELS} else None
+        return model._fitted(report and report._named(model.outputs), self._training)
+
+    __replace__ = replace
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"a Model is immutable; use model.replace({name}=...)")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError(f"a Model is immutable; use model.replace({name}=None)")
+
+    def __eq__(self, other: object) -> bool:
+        return self._key() == other._key() if isinstance(other, Model) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __repr__(self) -> str:
+        given = self.continuous or self._given
+        arguments = ", ".join(f"{name}={_brief(given[name])}" for name in _FIELDS if name in given)
+        return f"{type(self).__name__}{'.from_continuous' if self._dynamics else ''}({arguments})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {"format": _PICKLE_FORMAT, "arguments": self._given, "dynamics": self._dynamics}
+        # Plain dicts keep the names of private classes out of the format.
+        return state | {name: vars(part) for name in _FITTED if (part := getattr(self, name))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state.get("format") != _PICKLE_FORMAT:
+            raise InputError(
+                f"this Model was saved in format {state.get('format')!r}, but this version of "
+                f"kfbank_rs reads format {_PICKLE_FORMAT}"
+            )
+        Model.__init__(self, **state["arguments"])
+        if dynamics := state.get("dynamics"):
+            object.__setattr__(self, "_dynamics", {k: _frozen(v) for k, v in dynamics.items()})
+        self._fitted(*(kind(**state[k]) if k in state else None for k, kind in _FITTED.items()))
+
+    def _fitted(self, report: ModelReport | None, training: Training | None) -> Self:
+        """Attach what `fit` found to a model that has just been made."""
+        object.__setattr__(self, "report", report)
+        object.__setattr__(self, "_training", training)
+        return self
+
+    def _key(self) -> tuple[object, ...]:
+        values = [getattr(self, name) for name in _FIELDS]
+        if self._dynamics is not None:
+            # Plants that agree at this dt can differ at another.
+            sizes = _sizes(self._given | self._dynamics, self.n_inputs)
+            values += [self._dynamics.get(name, _default(name, sizes)) for name in DYNAMICS]
+        # Adding zero turns -0.0 into 0.0, whose bytes differ.
+        return tuple(
+            (value.shape, (value + 0.0).tobytes()) if isinstance(value, np.ndarray) else value
+            for value in values
+        )
+
+
+def _sizes(arrays: dict[str, Array], named_inputs: int) -> dict[str, int]:
+    """Read each size from the first matrix that has it; the others must then agree."""
+
+    def length(name: str, axis: int) -> int:
+        return int(arrays[name].shape[axis]) if arrays[name].ndim == 2 else 1
+
+    states = int(arrays["A"].shape[0]) if arrays["A"].ndim else 1
+    sizes = {
+        "states": states,
+        "channels": length("C", 0),
+        "inputs": next((length(name, 1) for name in "BD" if name in arrays), named_inputs),
+        "process noises": length("G", 1) if "G" in arrays else states,
+    }
+    for what, size in sizes.items():
+        if size > _LIMITS[what]:
+            raise InputError(f"the model has {size} {what}, but the limit is {_LIMITS[what]}")
+        if size == 0 and what != "inputs":
+            raise InputError(f"the model has no {what}, but needs at least one")
+    return sizes
+
+
+def _shaped(name: str, array: Array, sizes: dict[str, int]) -> Array:
+    needed = tuple(sizes[axis] for axis in _AXES[name])
+    if array.shape == needed or (array.ndim == 0 and math.prod(needed) == 1):
+        return array.reshape(needed)
+    hint = ""
+    if len(needed) == 2 and name in ("A", "Q", "R", "P0") and array.shape == needed[:1]:
+        hint = f"; for a diagonal matrix use np.diag({name})"
+    elif len(needed) == 2 and name in ("A", "Q", "R", "P0") and array.ndim == 0:
+        hint = f"; for a diagonal matrix use {name} * np.eye({needed[0]})"
+    elif array.ndim == 1 and needed == (1, array.size):
+        hint = "; write one row as [[a, b, ...]]"
+    elif array.ndim == 1 and needed == (array.size, 1):
+        hint = "; write one column as [[a], [b], ...]"
+    given = f"has shape {array.shape}" if array.ndim else "is a scalar"
+    raise InputError(f"{name} {given}, but needs shape {needed} ({' by '.join(_AXES[name])}){hint}")
+
+
+def _check_names(names: dict[str, tuple[str, ...]], sizes: dict[str, int]) -> None:
+    for argument, what in (("inputs", "inputs"), ("outputs", "channels")):
+        if argument in names and len(names[argument]) != sizes[what]:
+            raise InputError(
+                f"{argument} has {len(names[argument])} name(s), but the model's number of "
+                f"{what} is {sizes[what]}"
+            )
+    for name in names.get("inputs", ()):
+        if name in names.get("outputs", ()):
+            raise InputError(f"{name!r} is named in both inputs and outputs")
+
+
+def _time_step(dt: object) -> float:
+    if isinstance(dt, bool) or not isinstance(dt, numbers.Real) or not finite_array("dt", dt) > 0:
+        raise InputError(f"dt must be a positive number, not {dt!r}")
+    return float(dt)
+
+
+def _default(name: str, sizes: dict[str, int]) -> Array | None:
+    if name in ("x0", "P0", *_LABELS):
+        return None
+    shape = [sizes[axis] for axis in _AXES[name]]
+    return _frozen(np.eye(shape[0]) if name == "G" else np.zeros(shape))
+
+
+def _frozen(array: Array) -> Array:
+    # Backed by bytes, the copy cannot be made writeable again.
+    return np.frombuffer(array.tobytes(), dtype=np.float64).reshape(array.shape)
+
+
+def _brief(value: object) -> str:
+    if not isinstance(value, np.ndarray):
+        return repr(value)
+    if value.size > 9:
+        return f"<{'×'.join(map(str, value.shape))} array>"
+    return repr(value.item() if value.size == 1 else value.tolist())
