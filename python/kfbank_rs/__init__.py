@@ -7,35 +7,7 @@ from . import _core
 from .errors import InputError, NumericalError
 
 # These modules load on first use, so that `kfbank --help` and short scripts do not wait for them.
-_LAZY = {
-    "analysis": (
-        "bank_size",
-        "calibrate",
-        "check_model",
-        "evaluate",
-        "fit",
-        "fit_noise",
-        "separability",
-    ),
-    "detectors": (
-        "GLR",
-        "IMM",
-        "SPRT",
-        "DetectionFilter",
-        "InnovationTest",
-        "IsolationBank",
-        "KalmanFilter",
-        "OnsetBank",
-        "ParticleBank",
-        "PredictorTest",
-        "Signature",
-    ),
-    "fleet": ("run_many",),
-    "io": ("export", "load"),
-    "model": ("Model",),
-    "results": ("Alarm",),
-    "scenarios": ("simulate",),
-}
+_LAZY = ("model", "results", "detectors", "scenarios", "analysis", "fleet", "io")
 
 if TYPE_CHECKING:
     from . import scenarios
@@ -61,11 +33,14 @@ if TYPE_CHECKING:
 else:
     # Type checkers must not see this, or they would accept any misspelt name.
     def __getattr__(name: str) -> object:
-        for home, names in _LAZY.items():
-            if name == home or name in names:
+        if name in _LAZY:
+            return _import_module(f".{name}", __name__)
+        if name in __all__:
+            # The light modules come first.
+            for home in _LAZY:
                 module = _import_module(f".{home}", __name__)
-                globals()[name] = module if name == home else getattr(module, name)
-                return globals()[name]
+                if name in module.__all__:
+                    return globals().setdefault(name, getattr(module, name))
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:

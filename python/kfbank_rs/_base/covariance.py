@@ -7,8 +7,8 @@ kilometres is judged, and factored, as well as two in metres.
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Array
 from ..errors import InputError
+from .arrays import Array
 
 # Room for the rounding of whatever computed the matrix, relative to a correlation of 1.
 _ROUNDING = 1e-9

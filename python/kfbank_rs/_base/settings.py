@@ -3,15 +3,16 @@
 import math
 import numbers
 import reprlib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ..errors import InputError
 from .limits import MAX_BANK_BYTES
 from .names import as_names, suggest
-from ..errors import InputError
 
 _Value = TypeVar("_Value")
 
@@ -95,3 +96,19 @@ def wald_levels(alpha: object, beta: object) -> tuple[float, float]:
     if false + missed >= 1:
         raise InputError(f"alpha + beta must be below 1, but is {false + missed:g}")
     return math.log(missed) - math.log1p(-false), math.log1p(-missed) - math.log(false)
+
+
+def check_keys(table: Mapping[str, object], known: Collection[str]) -> None:
+    """Refuse a table of settings that has an unknown key."""
+    for key in table:
+        if key not in known:
+            raise InputError(f"unknown key {key!r}; {suggest(key, known)}")
+
+
+@contextmanager
+def within(place: str) -> Iterator[None]:
+    """Say where an input error comes from."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{place}: {error}") from None

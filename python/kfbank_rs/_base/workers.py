@@ -3,13 +3,13 @@
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_EXCEPTION, Executor, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, Executor, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from threading import Event
 from typing import TypeVar
 
-from .settings import whole
 from ..errors import InputError
+from .settings import whole
 
 _Unit = TypeVar("_Unit")
 _Outcome = TypeVar("_Outcome")
@@ -67,6 +67,12 @@ def map_units(
             stop.set()
         if executor is None:
             pool.shutdown(cancel_futures=True)
+
+
+def check_stop(stop: Event | None) -> None:
+    """Give up if the work has been called off."""
+    if stop is not None and stop.is_set():
+        raise CancelledError
 
 
 @contextmanager

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from .._base.arrays import Array
 from ..errors import InputError
-from ..io import _csv, _parquet
+from . import delimited, parquet
 from .cells import Cells
-from .delimited import BLOCK_SIZE
 from .dates import Dates
+from .delimited import BLOCK_SIZE
 from .dialect import Dialect
 from .numbers import Numbers
 from .salvage import up_to_error

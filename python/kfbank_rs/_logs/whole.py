@@ -33,9 +33,12 @@ def read_whole(
     timeline = Timeline(time, io.BytesIO(), step) if time else None
     ys, us, rows = [], [], 0
     for batch in read_log(path, outputs, inputs, timeline, dialect=dialect, warn=warn):
-        check(rows := rows + len(batch.y))
+        rows += len(batch.y)
+        check(rows)
         if step and batch.dt is not None:
-            for row in np.flatnonzero(np.abs(batch.dt - step) > _UNEVEN * step)[:1]:
+            uneven = np.abs(batch.dt - step) > _UNEVEN * step
+            if uneven.any():
+                row = uneven.argmax()
                 raise InputError(
                     f"{path}: the step into row {rows - len(batch.y) + row} is {batch.dt[row]:g}, "
                     f"but the model's dt is {step:g}; kfbank detect takes logs with uneven steps"

@@ -129,10 +129,10 @@ def _drifts(sums: Array) -> bool:
         inverse = np.linalg.inv(sums[np.ix_(terms, terms)] + floor / 100 * np.eye(lags + 1))
         slopes = inverse @ sums[terms, 0]
         squares = max(sums[0, 0] - slopes @ sums[terms, 0], floor)
-        spread = math.sqrt(squares / (count - lags - 1) * abs(inverse[:-1, :-1].sum()))
+        deviation = math.sqrt(squares / (count - lags - 1) * abs(inverse[:-1, :-1].sum()))
         # Akaike's criterion takes more lags than Schwarz's; too few hide a drift under noise.
         akaike = count * math.log(squares) + 2 * lags
-        tests.append((akaike, (slopes[:-1].sum() - 1) / spread))
+        tests.append((akaike, (slopes[:-1].sum() - 1) / deviation))
     return bool(tests and min(tests)[1] > _DICKEY_FULLER)
 
 

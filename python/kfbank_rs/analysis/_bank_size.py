@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._base.arrays import Array
-from ..model._matrices import check_compatible
 from .._base.settings import by_name, number, wald_levels, whole
-from ..model._steady import divergences, drifts, steady_filter
 from ..detectors import OnsetBank
 from ..errors import InputError
 from ..model import Model
+from ..model._matrices import check_compatible
+from ..model._steady import divergences, mean_log_ratios, steady_filter
 from ._logs import check_log_size, draw_log, input_period, with_start
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ def bank_size(
     lower, upper = wald_levels(alpha, beta)
     share, seed = number("share", share, 0, 0.9999, "(]"), whole("seed", seed, 0)
     period = np.zeros((1, nominal.n_inputs)) if u is None else input_period(nominal, u).copy()
-    mu0, mu1 = drifts(nominal, fault, period)
+    mu0, mu1 = mean_log_ratios(nominal, fault, period)
     if min(-mu0, mu1) < _FAINTEST:
         hint = "; u is taken as zero, so give it" if nominal.n_inputs and u is None else ""
         raise InputError(
@@ -155,7 +155,7 @@ def _deciding_ages(experiment: _Experiment, size: int, runs: int) -> list[int]:
         nominal, {"fault": fault}, experiment.alpha, experiment.beta, after_alarm="restart"
     )
     steady = steady_filter(nominal)
-    assert steady is not None, "bank_size has found its drifts"
+    assert steady is not None, "bank_size has solved for it"
     # The filter settles first, and the winner may be born well before the fault.
     onset = math.ceil(-5 / math.log(max(steady.radius, 0.1))) + size
     if runs * (onset + 3 * size) > _MOST_SIMULATED_ROWS:

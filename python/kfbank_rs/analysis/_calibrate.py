@@ -9,13 +9,20 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._base.arrays import Array, finite_array
-from ..model._data import as_inputs
 from .._base.settings import number, whole
-from ..detectors import SPRT, Detector, InnovationTest, OnsetBank, PredictorTest
+from ..detectors import Detector
+from ..detectors._protocol import (
+    ThresholdSpec,
+    UnsettledError,
+    calibrated,
+    calibration_spec,
+    remake,
+)
 from ..errors import InputError
+from ..model._data import as_inputs
 from ..results import Calibration, Floats
 from ._healthy import healthy_threshold
-from ._probe import Probe, UnsettledError, prior_odds
+from ._probe import Probe
 from ._record import Estimate, Record
 from ._splitting import LEAST_PARTICLES, rows_per_particle, split
 
@@ -27,7 +34,7 @@ _MOST_WORK = 10e9
 # The false alarms to wait for in a plain simulation.
 _FEWEST_ALARMS = 800
 _MOST_ALARMS = 10_000
-# An onset bank whose peaks last longer than this is too slow to split.
+# A detector of unlimited memory whose peaks last longer is too slow to split.
 _LONG_MEMORY = 300
 
 
@@ -61,50 +68,33 @@ def calibrate(
     Warns:
         UserWarning: The result rests on less than was asked for. The message says why.
     """
-    _require_threshold(detector)
+    if not isinstance(detector, Detector):
+        kind = type(detector).__name__
+        raise InputError(f"calibrate needs a detector, such as InnovationTest(model), not {kind}")
+    spec = calibration_spec(detector)
     interval = number("false_alarm_interval", false_alarm_interval, 10, 1e15, "[]")
     rng = np.random.default_rng(whole("seed", seed, 0))
     effort = number("effort", effort, 0.1, 100, "[]")
     if healthy is not None:
         method, found = "healthy log", Estimate(*healthy_threshold(detector, interval, healthy, u))
-        if _is_rescaled(detector):
+        if spec.rescales:
             found = _on_own_scale(
                 found,
                 math.inf,
-                lambda level: detector._replace(threshold=level).run(healthy, u, keep=()).statistic,
+                lambda level: remake(detector, threshold=level).run(healthy, u, keep=()).statistic,
             )
-    elif isinstance(detector, OnsetBank):
-        method, found = _for_bank(detector, interval, _typical_inputs(detector, u), rng, effort)
     else:
-        _typical_inputs(detector, u)
-        method, found = _for_test(detector, interval, rng, effort)
-    if isinstance(detector, OnsetBank) and found.threshold < _least_threshold(detector):
+        inputs = _typical_inputs(detector, u)
+        method, found = _from_model(detector, spec, interval, inputs, rng, effort)
+    bounds = spec.threshold_bounds(interval)
+    if bounds and found.threshold < bounds[0]:
         cause = "false alarms are rarer than that at any threshold"
-        method, found = "bound", _bound(detector, interval, cause, stacklevel=3)
+        method, found = "bound", _bound(bounds, interval, cause, stacklevel=3)
     threshold, low, high = map(float, found)
-    calibrated = detector._replace(threshold=threshold)
-    calibrated._calibration = Calibration(
+    calibration = Calibration(
         false_alarm_interval=interval, threshold=threshold, low=low, high=high, method=method
     )
-    return calibrated
-
-
-def _require_threshold(detector: object) -> None:
-    kind = type(detector).__name__
-    if isinstance(detector, SPRT):
-        raise InputError(
-            "an SPRT decides once, so it has no false-alarm interval: its alpha is the chance of "
-            "a false alarm. To keep watch for the same fault, calibrate an OnsetBank"
-        )
-    if not isinstance(detector, Detector):
-        raise InputError(f"calibrate needs a detector, such as InnovationTest(model), not {kind}")
-    if "threshold" not in detector._arguments:
-        raise InputError(
-            f"{kind} has no threshold to calibrate; raise its confidence or hold for fewer false "
-            "alarms, and measure them with evaluate"
-        )
-    if isinstance(detector, OnsetBank) and not any(prior_odds(detector).values()):
-        raise InputError("every fault has a prior of 0, so this bank never alarms")
+    return calibrated(detector, calibration)
 
 
 def _typical_inputs(detector: Detector[Any], u: object) -> Array | None:
@@ -116,61 +106,54 @@ def _typical_inputs(detector: Detector[Any], u: object) -> Array | None:
     return inputs if inputs.any() else None
 
 
-def _for_bank(
-    bank: OnsetBank, interval: float, u: Array | None, rng: np.random.Generator, effort: float
+def _from_model(
+    detector: Detector[Any],
+    spec: ThresholdSpec,
+    interval: float,
+    u: Array | None,
+    rng: np.random.Generator,
+    effort: float,
 ) -> tuple[str, Estimate]:
-    for name, fault in bank._arguments["faults"].items():
-        if u is None and any((getattr(fault, m) != getattr(bank.model, m)).any() for m in "BD"):
-            message = f"fault {name!r} changes B or D, but the calibration's inputs are all zero"
-            warnings.warn(f"{message}; call calibrate with typical ones as u", stacklevel=3)
-            break
+    """Return the method, and the threshold that the detector's own model gives."""
+    if (level := spec.exact_threshold(interval)) is not None:
+        return "exact", Estimate(level, level, level)
+    if not spec.WEIGHS_MODELS:
+        u = None
+    elif u is None:
+        _warn_of_idle_inputs(spec)
+    trial = spec.trial_threshold(interval)
     try:
-        return _simulated(Probe(bank, math.inf, u, rng), interval, effort, is_bank=True)
+        method, found = _simulated(Probe(detector, trial, u, rng), interval, effort)
     except UnsettledError as error:
-        return "bound", _bound(bank, interval, str(error), stacklevel=4)
+        if (bounds := spec.threshold_bounds(interval)) is None:
+            raise
+        return "bound", _bound(bounds, interval, str(error), stacklevel=4)
+
+    def same_rows(threshold: float) -> Array:
+        probe = Probe(detector, threshold, None, np.random.default_rng(0))
+        return np.concatenate(list(probe.pieces(10_000)))
+
+    return method, _on_own_scale(found, trial, same_rows) if spec.rescales else found
 
 
-def _least_threshold(bank: OnsetBank) -> float:
-    """A threshold must be positive, and above the statistic of a new hypothesis."""
-    return max(math.log(max(prior_odds(bank).values())), 0.0) + 1e-3
+def _warn_of_idle_inputs(spec: ThresholdSpec) -> None:
+    nominal = next(iter(spec.models.values()))
+    for name, fault in spec.models.items():
+        if (fault.B != nominal.B).any() or (fault.D != nominal.D).any():
+            message = f"fault {name!r} changes B or D, but the calibration's inputs are all zero"
+            warnings.warn(f"{message}; call calibrate with typical ones as u", stacklevel=4)
+            return
 
 
-def _bound(bank: OnsetBank, interval: float, cause: str, stacklevel: int) -> Estimate:
+def _bound(bounds: tuple[float, float], interval: float, cause: str, stacklevel: int) -> Estimate:
     """Return the threshold that is safe whatever the faults and the inputs, with a warning."""
     warnings.warn(
         f"{cause}; the threshold comes from the bound, which gives an interval of at least "
         f"{interval:g} rows",
         stacklevel=stacklevel,
     )
-    least = _least_threshold(bank)
-    bound = max(math.log(interval * sum(prior_odds(bank).values())), least)
-    return Estimate(bound, least, bound)
-
-
-def _for_test(
-    test: Detector[Any], interval: float, rng: np.random.Generator, effort: float
-) -> tuple[str, Estimate]:
-    from scipy.special import chdtri
-
-    if isinstance(test, InnovationTest) and test._arguments["test"] == "row":
-        level = float(chdtri(test.model.n_outputs, 1 / interval))
-        return "exact", Estimate(level, level, level)
-    if not _is_rescaled(test):
-        return _simulated(Probe(test, math.inf, None, rng), interval, effort, is_bank=False)
-
-    def same_rows(threshold: float) -> Array:
-        probe = Probe(test, threshold, None, np.random.default_rng(0))
-        return np.concatenate(list(probe.pieces(10_000)))
-
-    assert isinstance(test, PredictorTest)
-    guess = test._replace(threshold=None, false_alarm_rate=2 / interval).threshold
-    method, found = _simulated(Probe(test, guess, None, rng), interval, effort, is_bank=False)
-    return method, _on_own_scale(found, guess, same_rows)
-
-
-def _is_rescaled(detector: Detector[Any]) -> bool:
-    """Whether the statistic, where its rank is not full, has a scale that the threshold sets."""
-    return isinstance(detector, PredictorTest) and detector._arguments["rule"] == "chi2"
+    least, safe = bounds
+    return Estimate(safe, least, safe)
 
 
 def _on_own_scale(found: Estimate, used: float, statistic: Callable[[float], Floats]) -> Estimate:
@@ -193,9 +176,7 @@ def _on_own_scale(found: Estimate, used: float, statistic: Callable[[float], Flo
     return Estimate(*map(carried, found))
 
 
-def _simulated(
-    probe: Probe, interval: float, effort: float, *, is_bank: bool
-) -> tuple[str, Estimate]:
+def _simulated(probe: Probe, interval: float, effort: float) -> tuple[str, Estimate]:
     usual, most = (effort * work / probe.cost for work in (_USUAL_WORK, _MOST_WORK))
     pilot = Record(probe, min(usual / 4, 2e5))
     while (memory := pilot.memory()) > pilot.rows / 100 and pilot.rows < most / 8:
@@ -207,14 +188,14 @@ def _simulated(
     if memory >= pilot.rows:
         raise UnsettledError("the statistic moves too little, or too slowly, on healthy data")
 
-    # A rarer peak lasts longer. A bank's grows with its height, and may feed on a large state.
-    if is_bank:
+    # A rarer peak lasts longer. A ratio's grows with its height, and may feed on a large state.
+    if probe.spec.WEIGHS_MODELS:
         growth = max(math.log(interval) / math.log(pilot.rows / 50), 1)
         lasting = math.ceil(growth * memory + 2 * probe.plant_memory)
     else:
         lasting = math.ceil(1.3 * memory)
     particles = most / rows_per_particle(interval, lasting)
-    if probe.has_elder and (lasting > _LONG_MEMORY or particles < LEAST_PARTICLES):
+    if probe.spec.unlimited_memory and (lasting > _LONG_MEMORY or particles < LEAST_PARTICLES):
         return "asymptote", Record(probe, most / 2).asymptote(interval, memory)
     if interval < 100 * lasting and 200 * interval <= most:
         return "simulation", Record(probe, most).threshold(interval, memory)

@@ -3,12 +3,12 @@
 import numpy as np
 
 from .._base.arrays import Array
-from ..model._data import as_rows
-from ..model._fitted import ModelReport, channel_names
-from ..model._matrices import core_matrices, initial_state
 from ..detectors import KalmanFilter
 from ..errors import InputError, NumericalError
 from ..model import Model
+from ..model._data import as_rows
+from ..model._fitted import ModelReport, channel_names
+from ..model._matrices import core_matrices, initial_state
 from ._autoregression import Mask
 
 _LAGS = 10
@@ -48,7 +48,8 @@ def _whitened(kalman: KalmanFilter, y: Array, u: Array) -> Array:
     for start in range(0, len(y), chunk):
         rows = slice(start, start + chunk)
         settled = kalman.steady and seen[rows].all()
-        result = kalman.run(y[rows], u[rows], keep=["innovation", *["P"] * (not settled)])
+        keep = ["innovation"] if settled else ["innovation", "P"]
+        result = kalman.run(y[rows], u[rows], keep=keep)
         assert result.innovation is not None
         stack, mask = S[None], seen[rows][:1]
         if result.P is not None:
@@ -89,16 +90,16 @@ def summarise(white: Array, channels: tuple[str, ...], exact: Mask) -> ModelRepo
     size = (z**2).sum(axis=0) / count
     tail = np.minimum(chdtr(count, count * size), chdtrc(count, count * size))
 
-    # A portmanteau test in which each lag is scaled by its own spread, so that gaps and bursts
+    # A portmanteau test in which each lag is scaled by its own variance, so that gaps and bursts
     # of noise do not pass for correlation. The mean is left in: a bias is not white.
     portmanteau, lags = np.zeros(len(channels)), np.zeros(len(channels))
     correlations = np.zeros((_LAGS, len(channels)))
     for lag in range(1, _LAGS + 1):
         products, pairs = z[lag:] * z[:-lag], (seen[lag:] & seen[:-lag]).sum(axis=0)
-        total, spread = products.sum(axis=0), (products**2).sum(axis=0)
-        portmanteau += total**2 / np.where(spread > 0, spread, 1)
-        lags += spread > 0
-        correlations[lag - 1] = total / np.where(spread > 0, pairs * size, 1)
+        total, squares = products.sum(axis=0), (products**2).sum(axis=0)
+        portmanteau += total**2 / np.where(squares > 0, squares, 1)
+        lags += squares > 0
+        correlations[lag - 1] = total / np.where(squares > 0, pairs * size, 1)
     worst = correlations[np.abs(correlations).argmax(axis=0), np.arange(len(channels))]
 
     level = _LEVEL / len(channels)

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Array
-from ..model._matrices import check_compatible
 from .._base.settings import by_name, flag, whole
 from .._base.workers import map_units, thread_count
 from ..detectors import Detector
+from ..detectors._protocol import ThresholdSpec, remake, spec_of
 from ..errors import InputError
 from ..model import Model
+from ..model._matrices import check_compatible
 from ._evaluation import Evaluation
 from ._logs import check_log_size, input_period, with_start
 from ._trials import Records, Trial, Unit, run_unit
@@ -111,18 +112,19 @@ def evaluate(
                 found[name][unit.name] += batch_trials
         return found
 
+    specs = {name: spec_of(each) for name, each in detectors.items()}
     # The healthy logs go first, since they show which thresholds are worth trying.
     healthy: dict[str, list[Trial]] = {name: [] for name in detectors}
     levels: dict[str, Array] = {}
     if healthy_rows:
-        swept = [d for d, each in detectors.items() if sweep and "threshold" in each._arguments]
+        swept = [d for d, spec in specs.items() if sweep and isinstance(spec, ThresholdSpec)]
         found = simulate("Healthy logs", {None: started}, healthy_rows, dict.fromkeys(swept))
         healthy = {name: found[name][None] for name in detectors}
         for name in swept:
             levels[name], healthy[name] = _choose_levels(detectors[name], healthy[name])
     faulty = simulate("Faulty logs", faults, rows, dict(levels))
     _warn_of_early_alarms(healthy, faulty)
-    return Evaluation(healthy, faulty, levels, {d: each._names for d, each in detectors.items()})
+    return Evaluation(healthy, faulty, levels, {d: spec.names for d, spec in specs.items()})
 
 
 def _detectors(given: object) -> dict[str, Detector[Any]]:
@@ -137,7 +139,7 @@ def _detectors(given: object) -> dict[str, Detector[Any]]:
                 "evaluate takes a detector that raises alarms, or a dict of them by name, not "
                 f"{type(detector).__name__}"
             )
-        detectors[name] = detector._replace()
+        detectors[name] = remake(detector)
     return detectors
 
 
@@ -145,10 +147,10 @@ def _catalogue(detectors: Mapping[str, Detector[Any]], nominal: Model) -> dict[s
     """Return the faults that the detectors hold as models."""
     faults: dict[str, Model] = {}
     for detector in detectors.values():
-        models = list(detector._models.items())
+        models = spec_of(detector).models
         # A detector's first model is its healthy one, unless the caller names another of them.
-        healthy = nominal if nominal in detector._models.values() else models[0][1]
-        for name, model in models:
+        healthy = nominal if nominal in models.values() else next(iter(models.values()))
+        for name, model in models.items():
             if model != healthy and faults.setdefault(name, model) != model:
                 raise InputError(f"the detectors differ on what fault {name!r} is; give faults")
     return faults
@@ -189,7 +191,7 @@ def _choose_levels(detector: Detector[Any], trials: list[Trial]) -> tuple[Array,
 
 def _accepts(detector: Detector[Any], threshold: float) -> bool:
     try:
-        detector._replace(threshold=threshold)
+        remake(detector, threshold=threshold)
     except InputError:
         return False
     return True

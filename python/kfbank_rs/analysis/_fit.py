@@ -5,14 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.arrays import Array, real_array
-from ..model._data import _columns, _gather
-from ..model._fitted import Training, channel_names, row_marks
+from .._base.arrays import Array
 from .._base.limits import MAX_CHANNELS, MAX_INPUTS, MAX_STATES
-from ..model._matrices import spectral_radius
 from .._base.settings import whole
 from ..errors import InputError
 from ..model import Model
+from ..model._data import as_named_table
+from ..model._fitted import Training, channel_names, row_marks
+from ..model._linear import with_fit
+from ..model._matrices import spectral_radius
 from ._autoregression import LEAST_VARIANCE, Autoregression, Mask, regress
 from ._check import summarise
 from ._gaps import regress_with_gaps
@@ -42,8 +43,8 @@ def fit(y: object, u: object = None, *, order: int | None = None) -> Model:
     Raises:
         InputError: The log is too short, too wide, or holds something other than numbers.
     """
-    inputs, input_names = _table("u", u, ()) if u is not None else (None, None)
-    measured, names = _table("y", y, input_names or ())
+    inputs, input_names = as_named_table("u", u, ()) if u is not None else (None, None)
+    measured, names = as_named_table("y", y, input_names or ())
     rows, m = measured.shape
     inputs = np.empty((rows, 0)) if inputs is None else inputs
     channels = channel_names(names, m)
@@ -68,26 +69,7 @@ def fit(y: object, u: object = None, *, order: int | None = None) -> Model:
     excess = np.vstack([np.zeros((order, m)), errors - fitted.errors(filled)])
     shift = _response(fitted, excess[-_REMEMBERED_ROWS:], spectral_radius(model.A))
     marks = row_marks(measured)[-_REMEMBERED_ROWS:]
-    return model._fitted(report, Training(marks, shift.astype(np.float32), scale[:m]))
-
-
-def _table(name: str, value: object, skip: tuple[str, ...]) -> tuple[Array, tuple[str, ...] | None]:
-    """Return rows by columns, and the columns' names if they have any."""
-    names = None
-    # A Series is a frame of one column.
-    label = getattr(value, "name", None)
-    if isinstance(label, str) and label.strip() and np.ndim(np.asarray(value)) == 1:
-        value = {label: value}
-    if (columns := _columns(name, value, one_row=False)) is not None:
-        if all(isinstance(label, str) for label in columns.labels):
-            names = tuple(label for label in columns.labels if label not in skip)
-            if not names:
-                raise InputError(f"{name} has no columns{' besides the inputs' * bool(skip)}")
-        value = _gather(name, columns, names, one_row=False)
-    array = real_array(name, value)
-    if array.ndim not in (1, 2):
-        raise InputError(f"{name} has shape {array.shape}, but needs to be rows by columns")
-    return (array[:, None] if array.ndim == 1 else array), names
+    return with_fit(model, report, Training(marks, shift.astype(np.float32), scale[:m]))
 
 
 def _check_log(y: Array, u: Array, channels: tuple[str, ...]) -> None:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Array
-from ..model._data import as_rows
-from ..detectors import DetectionFilter
-from ..detectors._base import Detector
+from ..detectors import Detector
+from ..detectors._protocol import calibration_spec, remake
 from ..errors import InputError
+from ..model._data import as_rows
+from ..model._linear import training_of
 
 _LEAST_PEAKS = 4
 # The peaks that the tail is fitted to, and the alarms that a log must hold to need no fit.
@@ -23,9 +24,9 @@ def healthy_threshold(
 ) -> tuple[float, float, float]:
     """Return the threshold with an alarm in `interval` rows of `y`, and its 95% interval."""
     measured, inputs = as_rows(detector.model, y, u)
-    if (training := detector.model._training) is not None:
+    if (training := training_of(detector.model)) is not None:
         measured = training.as_if_new(measured)
-    statistic = detector._replace(threshold=math.inf).run(measured, inputs, keep=()).statistic
+    statistic = remake(detector, threshold=math.inf).run(measured, inputs, keep=()).statistic
     # A long outage is no evidence of calm.
     statistic = statistic[~np.isnan(measured).all(axis=1)].astype(np.float64)
     peaks, lengths = _excursions(statistic)
@@ -35,12 +36,12 @@ def healthy_threshold(
             f"the healthy log is too short to calibrate on: in its {rows} measured rows the "
             f"statistic rises and falls {len(peaks)} time(s), and {_LEAST_PEAKS} are needed"
         )
-    # That statistic is in standard deviations, so its square has the exponential tail.
-    power = 2 if isinstance(detector, DetectionFilter) else 1
+    # The square of a statistic in standard deviations has the exponential tail.
+    power = 2 if calibration_spec(detector).IN_DEVIATIONS else 1
     # From one alarm to the next is the wait from a settled start, and the excursion itself.
     spacing = interval + float(lengths[: math.ceil(rows / interval)].mean())
     levels = _levels(peaks**power, rows / spacing)
-    threshold, low, high = (level if power == 1 else math.sqrt(max(level, 0)) for level in levels)
+    threshold, low, high = levels if power == 1 else (math.sqrt(max(v, 0)) for v in levels)
     if rows < 3 * interval:
         warnings.warn(
             f"the healthy log has {rows} measured rows, too few to support a false-alarm interval "

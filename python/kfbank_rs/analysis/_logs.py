@@ -3,10 +3,10 @@
 import numpy as np
 
 from .._base.arrays import Array, finite_array
-from ..model._data import as_inputs
-from ..model._matrices import initial_state
 from ..errors import InputError
 from ..model import Model
+from ..model._data import as_inputs
+from ..model._matrices import initial_state
 from ..scenarios import simulate
 
 MAX_LOG_BYTES = 2**30

@@ -8,10 +8,10 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.covariance import joint_covariance, symmetric
-from ..model._data import as_rows
 from ..detectors import KalmanFilter
 from ..errors import InputError
 from ..model import Model
+from ..model._data import as_rows
 from ._autoregression import Mask
 
 _MOST_UNKNOWNS = 100
@@ -39,9 +39,8 @@ def fit_noise(model: Model, y: object, u: object = None) -> Model:
 
     kalman = KalmanFilter(model, form="bierman")
     measured, inputs = as_rows(model, y, u)
-    kalman.run(
-        measured, inputs, keep=()
-    )  # Bad data is refused here, and not taken for a bad guess.
+    # Bad data is refused here, and not taken for a bad guess.
+    kalman.run(measured, inputs, keep=())
     basis, start, free = _structure(joint_covariance(model.Q, model.N, model.R))
     unknowns, values = int(free.sum()), int((~np.isnan(measured)).sum())
     if unknowns > _MOST_UNKNOWNS:

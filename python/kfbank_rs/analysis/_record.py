@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.arrays import Array
-from ._probe import Probe, UnsettledError
+from ..detectors._protocol import UnsettledError
+from ._probe import Probe
 
 _MOST_BLOCKS = 2**20
 _PEAKS = 60
@@ -68,7 +69,8 @@ class Record:
             level = (low + high) / 2
             waits = self._waits(level, skip)
             # With no wait to measure, the level is reached nearly always or nearly never.
-            if waits.mean() < interval if waits.size else level < self._usual:
+            too_low = waits.mean() < interval if waits.size else level < self._usual
+            if too_low:
                 low = level
             else:
                 high = level

@@ -11,7 +11,8 @@ import math
 import numpy as np
 
 from .._base.arrays import Array
-from ._probe import Probe, UnsettledError
+from ..detectors._protocol import UnsettledError
+from ._probe import Probe
 from ._record import Estimate
 
 _REPLICATES = 10
@@ -46,7 +47,10 @@ def split(probe: Probe, interval: float, memory: int, particles: float) -> Estim
         high = max(float(scores.max()) for scores, _, _ in replicates)
         for _ in range(40):
             level = (low + high) / 2
-            low, high = (level, high) if chances(level).mean() > chance else (low, level)
+            if chances(level).mean() > chance:
+                low = level
+            else:
+                high = level
         return high
 
     threshold = level_for(wanted)

@@ -1,8 +1,6 @@
 """The units of work of `evaluate`: some simulated logs, and what each detector makes of them."""
 
-import math
 from collections.abc import Callable
-from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from threading import Event
 from typing import Any, NamedTuple
@@ -11,7 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.arrays import Array
-from ..detectors import SPRT, Detector, PredictorTest
+from .._base.workers import check_stop
+from ..detectors import Detector
+from ..detectors._protocol import ThresholdSpec, remake, spec_of
 from ..errors import InputError
 from ..model import Model
 from ..results import Alarm
@@ -66,7 +66,7 @@ class Trial(NamedTuple):
 
 def run_unit(unit: Unit, stop: Event | None) -> dict[str, list[Trial]]:
     """Return each detector's trials."""
-    detectors = {name: detector._replace() for name, detector in unit.detectors.items()}
+    detectors = {name: remake(detector) for name, detector in unit.detectors.items()}
     silent = {name: _undisturbed(detectors[name]) for name in unit.levels}
     healthy = unit.name is None
     trials: dict[str, list[Trial]] = {name: [] for name in detectors}
@@ -75,7 +75,7 @@ def run_unit(unit: Unit, stop: Event | None) -> dict[str, list[Trial]]:
         key = (run, *(unit.name or "").encode())
         rng = np.random.default_rng(np.random.SeedSequence(unit.seed, spawn_key=key))
         onset = int(rng.integers(*unit.onsets, endpoint=True))
-        rows = unit.rows + onset * healthy
+        rows = onset + unit.rows if healthy else unit.rows
         try:
             y, u = draw_log(unit.nominal, unit.fault, onset, rows, unit.period, rng)
             for name, detector in detectors.items():
@@ -88,7 +88,7 @@ def run_unit(unit: Unit, stop: Event | None) -> dict[str, list[Trial]]:
                     if (levels := unit.levels[name]) is not None:
                         sweep = sweep.passages(levels, rows)
                 named = next((alarm.fault for alarm in alarms if _isolates(alarm)), None)
-                end = _decided(detector) or rows
+                end = spec_of(detector).finished_after(detector) or rows
                 trials[name].append(Trial(onset, end, alarms[0] if alarms else None, named, sweep))
         except InputError as error:
             logs = "the healthy logs" if healthy else f"fault {unit.name!r}"
@@ -98,10 +98,9 @@ def run_unit(unit: Unit, stop: Event | None) -> dict[str, list[Trial]]:
 
 def _undisturbed(detector: Detector[Any]) -> Detector[Any]:
     """Return a copy whose statistic no alarm changes, so that one run serves all thresholds."""
-    # A predictor test's never does, and its threshold sets the scale of gaps of low rank.
-    if isinstance(detector, PredictorTest):
-        return detector._replace()
-    return detector._replace(threshold=math.inf)
+    spec = spec_of(detector)
+    assert isinstance(spec, ThresholdSpec), "only those are swept"
+    return remake(detector, **spec.undisturbed())
 
 
 def _isolates(alarm: Alarm) -> bool:
@@ -120,19 +119,13 @@ def _watch(
     alarms: list[Alarm] = []
     statistics = []
     for start in range(0, len(y), _PIECE):
-        if stop is not None and stop.is_set():
-            raise CancelledError
+        check_stop(stop)
         result = detector.run(y[start : start + _PIECE], u[start : start + _PIECE], keep=())
         alarms += result.alarms
         statistics.append(result.statistic)
-        if _decided(detector) or any(map(is_last, result.alarms)):
+        if spec_of(detector).finished_after(detector) or any(map(is_last, result.alarms)):
             break
     return alarms, np.concatenate(statistics, dtype=np.float64)
-
-
-def _decided(detector: Detector[Any]) -> int | None:
-    """Return the rows that an SPRT took to decide, after which it watches no more."""
-    return detector.index + 1 if isinstance(detector, SPRT) and detector.index is not None else None
 
 
 def _records(statistic: Array) -> Records:

@@ -132,9 +132,10 @@ def detect(
         named = list(zip(map(str, logs), outcomes, strict=True))
         shown = Reports(named) if len(logs) > 1 else outcomes[0]
         if not (jsonl or isinstance(shown, InputError)):
-            click.echo(
-                shown.to_json() if as_json else shown.to_csv() if as_csv else shown.to_table()
-            )
+            if as_json:
+                click.echo(shown.to_json())
+            else:
+                click.echo(shown.to_csv() if as_csv else shown.to_table())
     reports = [outcome for outcome in outcomes if isinstance(outcome, Report)]
     if len(reports) < len(logs):
         sys.exit(_BAD_INPUT)

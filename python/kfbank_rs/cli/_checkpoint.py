@@ -14,11 +14,12 @@ from typing import Any
 
 import numpy as np
 
+from .._logs.log import Batch
 from ..detectors import Detector
+from ..detectors._protocol import engine_of
 from ..errors import InputError
 from ..results import Alarm
 from ._atomic import write_atomically
-from .._logs.log import Batch
 
 FORMAT = 1
 _SECONDS_BETWEEN_SAVES = 1.0
@@ -63,7 +64,7 @@ class Checkpoint:
         if self._log.hexdigest() != self._saved["log"]:
             raise self._other_log(f"the first {self._rows} rows differ")
         try:
-            detector._engine.load(self._state)
+            engine_of(detector).load(self._state)
             self._alarms = self._saved["alarms"]
             return [_alarm(fields) for fields in self._alarms]
         except (InputError, TypeError, KeyError) as error:
@@ -101,7 +102,7 @@ class Checkpoint:
             "log": self._log.hexdigest(),
             "alarms": self._alarms,
         }
-        body = json.dumps(fields).encode() + b"\n" + detector._engine.save()
+        body = json.dumps(fields).encode() + b"\n" + engine_of(detector).save()
         head = f"kfbank checkpoint {FORMAT}\n{_digest(body)}\n"
         write_atomically(self._path, head.encode() + body)
         self._saved_rows, now = self._rows, time.monotonic()

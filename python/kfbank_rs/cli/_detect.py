@@ -11,21 +11,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..detectors._copies import Copies
+from .._base.settings import within
 from .._base.workers import map_units, thread_count
-from ..detectors import Detector
-from ..detectors._steps import bytes_per_step
-from ..errors import InputError
-from ..results import Alarm
-from ._atomic import check_target, write_atomically
-from ._checkpoint import Checkpoint
 from .._logs.delimited import BLOCK_SIZE
 from .._logs.dialect import Dialect
 from .._logs.log import Batch, read_log
+from .._logs.timeline import Timeline
+from ..detectors import Detector
+from ..detectors._copies import Copies
+from ..detectors._protocol import spec_of
+from ..detectors._steps import bytes_per_step
+from ..errors import InputError
 from ..io._monitor import Monitor, read_monitor
+from ..results import Alarm
+from ._atomic import check_target, write_atomically
+from ._checkpoint import Checkpoint
 from ._progress import Advance
 from ._report import Report
-from .._logs.timeline import Timeline
 
 if TYPE_CHECKING:
     from ._page import Page
@@ -91,12 +93,7 @@ def detect_many(
 ) -> list[Report | InputError]:
     """Return each log's report, or what is wrong with it. The workers read the logs."""
     monitor = _named_monitor(monitor_path)
-    work = partial(
-        _try,
-        Copies(monitor.detector),
-        monitor.time,
-        monitor.dialect,
-    )
+    work = partial(_try, Copies(monitor.detector), monitor.time, monitor.dialect)
     # A cluster's workers have working directories of their own.
     paths = log_paths if executor is None else [path.absolute() for path in log_paths]
     return map_units(work, paths, thread_count(None, executor), executor, "Logs")
@@ -209,11 +206,8 @@ def _take(
 
 def _run(detector: Detector[Any], batch: Batch, log_path: Path, page: "Page | None") -> list[Alarm]:
     steps: dict[str, Any] = {} if batch.dt is None else {"dt": batch.dt}
-    try:
+    with within(f"{log_path}, lines {batch.lines[0]} to {batch.lines[-1]}"):
         result = detector.run(batch.y, batch.u, keep=page.keep if page else (), **steps)
-    except InputError as error:
-        place = f"{log_path}, lines {batch.lines[0]} to {batch.lines[-1]}"
-        raise type(error)(f"{place}: {error}") from None
     if page:
         page.add(batch, result)
     return list(result.alarms)
@@ -221,6 +215,6 @@ def _run(detector: Detector[Any], batch: Batch, log_path: Path, page: "Page | No
 
 def _bounded(batches: Iterable[Batch], detector: Detector[Any]) -> Iterator[Batch]:
     """Cut up batches that have their own steps, since each step brings its own matrices."""
-    fit = _MATRICES_IN_MEMORY // sum(map(bytes_per_step, detector._models.values()))
+    fit = _MATRICES_IN_MEMORY // sum(map(bytes_per_step, spec_of(detector).models.values()))
     for batch in batches:
         yield from [batch] if batch.dt is None else batch.pieces(min(max(fit, 1), _MOST_STEPS))

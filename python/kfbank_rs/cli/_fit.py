@@ -10,17 +10,20 @@ import numpy as np
 import polars as pl
 
 from .._base.arrays import Array
-from ..model._fitted import ModelReport
 from .._base.settings import number
+from .._logs.dialect import Dialect
+from .._logs.whole import read_whole
 from ..analysis import calibrate, fit
 from ..detectors import InnovationTest
+from ..detectors._protocol import spec_of
 from ..errors import InputError
-from ..model import _AXES, Model
-from ._atomic import check_target, write_atomically
-from .._logs.dialect import Dialect
 from ..io._duration import as_row_count
-from ..io._monitor import _FORMAT
-from .._logs.whole import read_whole
+from ..io._monitor import FORMAT
+from ..model import Model
+from ..model._fitted import ModelReport
+from ..model._linear import given_arguments
+from ..model._shapes import AXES
+from ._atomic import check_target, write_atomically
 
 _MOST_NUMBERS = 1 << 23
 
@@ -61,11 +64,11 @@ def fit_monitor(
     detector = calibrate(InnovationTest(model), interval, y, u)
     data = {"time": time, "outputs": outputs, "inputs": inputs, **asdict(dialect)}
     lines = [
-        f"format = {_FORMAT}",
+        f"format = {FORMAT}",
         "\n[data]",
         *(f"{key} = {_toml(value)}" for key, value in data.items() if value),
         "\n[detector]",
-        'kind = "innovation"',
+        f"kind = {_toml(spec_of(detector).KIND)}",
         f"# For a false alarm every {interval:g} rows, on average, in logs like the fitted one.",
         f"threshold = {_toml(detector.threshold)}",
         "\n[model]",
@@ -100,11 +103,10 @@ def _interval(text: str, dt: float | None) -> float:
 
 def _model_lines(model: Model) -> list[str]:
     lines = [] if model.dt is None else [f"dt = {_toml(model.dt)}"]
-    for key in _AXES:
-        value = model._given.get(key)
+    for key in AXES:
+        value = given_arguments(model).get(key)
         if value is None or not np.size(value):
             continue
-        value = getattr(model, key)
         rows = "".join(f"  {_toml(row)},\n" for row in value.tolist())
         lines.append(
             f"{key} = [\n{rows}]" if value.ndim == 2 else f"{key} = {_toml(value.tolist())}"

@@ -8,27 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from ..model._fitted import ModelReport
-from ..results._plots import Mark, Panel
+from .._logs.log import Batch
 from ..analysis import check_model
 from ..detectors import Detector
+from ..detectors._protocol import spec_of
 from ..errors import InputError
+from ..model._fitted import ModelReport
 from ..results import DetectorResult
+from ..results._plots import Mark
+from ..results._result import picture_of
 from ._figure import as_svg
-from .._logs.log import Batch
 from ._report import Report, printable
 from ._traces import Trace
 
-_PLOTTED = (
-    "probability",
-    "parameter_mean",
-    "parameter_covariance",
-    "fault",
-    "fault_std",
-    "score",
-    "alarming",
-    "effective_size",
-)
 _NUMBERS_IN_MEMORY = 1 << 20
 _CHECKED_ROWS = (30, 20_000)
 _MOST_ALARMS = 1000
@@ -60,9 +52,9 @@ class Page:
 
     def __init__(self, detector: Detector[Any]) -> None:
         self._detector = detector
-        self.keep = tuple(name for name in _PLOTTED if name in detector._OUTPUTS)
+        self.keep = spec_of(detector).PLOTTED
         """The per-row outputs that `add` needs."""
-        self.most_rows = max(_NUMBERS_IN_MEMORY // len(detector._names), 1)
+        self.most_rows = max(_NUMBERS_IN_MEMORY // len(spec_of(detector).names), 1)
         """How many rows of them fit in memory."""
         self._rows = 0
         self._traces: dict[str, Trace] = {}
@@ -73,12 +65,12 @@ class Page:
 
     def add(self, batch: Batch, result: DetectorResult) -> None:
         """Take the next rows, and what the detector made of them."""
-        channels = dict(zip(self._detector._channels, batch.y.T, strict=True))
-        for panel in (Panel("signals", channels), *result._panels()):
+        signals, panels, marks = picture_of(result)
+        for panel in (signals, *panels):
             if panel.title not in self._traces:
                 self._traces[panel.title] = Trace(panel)
             self._traces[panel.title].add(self._rows, panel)
-        self._marks += result._marks()
+        self._marks += marks
         if self._rows < self._room:
             self._first.append(batch.part(slice(self._room - self._rows)))
         self._rows += len(batch.y)

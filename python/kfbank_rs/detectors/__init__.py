@@ -1,5 +1,7 @@
 """Filters and detectors: thin typed classes over the compiled core."""
 
+from .. import results as _results
+from . import _kalman, _registry
 from ._base import Detector
 from ._detection import DetectionFilter
 from ._glr import GLR
@@ -31,3 +33,6 @@ __all__ = [
 # Pickles name a class by its module, so they get the one that will not move.
 for _name in __all__:
     globals()[_name].__module__ = __name__
+for _result in [_kalman.KalmanSpec.RESULT] + [spec.RESULT for spec in _registry.DETECTORS.values()]:
+    _result.__module__ = _results.__name__
+    setattr(_results, _result.__name__, _result)

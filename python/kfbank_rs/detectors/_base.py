@@ -3,63 +3,60 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, Protocol, TypeVar, cast
 
 import numpy as np
 
-from .. import _core
-from ..model._data import as_row, as_rows
-from ..model._matrices import check_compatible
-from .._base.settings import choice, precision
+from .._base.settings import choice
 from ..errors import InputError
 from ..model import Model
+from ..model._data import as_row, as_rows
+from ..model._fitted import channel_names
+from ..model._matrices import check_compatible
 from ..results import Alarm, Calibration, Context, DetectorResult, Floats, Result
-from ._design import Design, PerRow, as_one_row, make_design, per_row_changes
+from ._design import PerRow, as_one_row, per_row_changes
+from ._protocol import DetectorSpec, Spec
 
 if TYPE_CHECKING:
     from .._core import AlarmFields
 
 PICKLE_FORMAT = 1
 
-# The core writes every output as floats.
-_NOT_FLOATS: dict[str, type] = {"mode": np.intp, "horizon": np.intp, "flag": bool}
-
 _Result = TypeVar("_Result", bound=Result)
 _Detection = TypeVar("_Detection", bound=DetectorResult)
+_Value = TypeVar("_Value", covariant=True)
+
+
+class ReadOnly(Protocol[_Value]):
+    """A property, with the type of its value."""
+
+    def __get__(self, instance: Any, owner: Any = None, /) -> _Value: ...
+
+
+def latest(output: str, doc: str, convert: Callable[[Any], Any] = np.asarray) -> ReadOnly[Any]:
+    """Return a property for an output of the latest row. An absent one is `None`."""
+
+    def read(self: "Recursion[Any]") -> Any:
+        return None if output in self._absent else convert(self._engine.latest(output))
+
+    return property(read, doc=doc)
+
+
+def setting(name: str, doc: str) -> ReadOnly[Any]:
+    """Return a property for an attribute of the spec."""
+    return property(lambda self: getattr(self._spec, name), doc=doc)
 
 
 class Recursion(ABC, Generic[_Result]):
     """Something that takes rows one after another, and keeps a state between them."""
 
-    _OUTPUTS: ClassVar[tuple[str, ...]] = ()
-    """The per-row outputs that `keep` can switch off."""
-    _ON_REQUEST: ClassVar[tuple[str, ...]] = ()
-    """Those of them that are stored only if `keep` names them."""
-    _absent: tuple[str, ...] = ()
-    """Those of them that this design does not have."""
-
-    def _set_up(
-        self,
-        models: Mapping[str, Model],
-        arguments: dict[str, Any],
-        build: Callable[[Design], _core.Engine],
-        *,
-        shared_state: bool = False,
-    ) -> None:
-        """Build the core. `arguments` must make this same detector again, defaults resolved."""
-        check_compatible(models, same_states=shared_state)
-        arguments["dtype"] = precision(arguments["dtype"]).name
-        self._arguments = arguments
-        self._models = dict(models)
-        self._names = tuple(models)
-        self._model = _with_all_names(list(models.values()))
-        self._channels = self._model.outputs or tuple(
-            f"y[{channel}]" for channel in range(self._model.n_outputs)
-        )
-        form, dtype = arguments.get("form", "scalar"), arguments["dtype"]
-        self._design = make_design(models, form, dtype, shared_start=shared_state)
-        self._build = build
-        self._engine = build(self._design)
+    def __init__(self, spec: Spec) -> None:
+        check_compatible(spec.models, same_states=spec.SHARED_START)
+        self._spec, self._names, self._absent = spec, spec.names, spec.absent
+        self._model = _with_all_names(list(spec.models.values()))
+        self._channels = channel_names(self._model.outputs, self._model.n_outputs)
+        self._design = spec.design()
+        self._engine = spec.build(self._design)
 
     @property
     def model(self) -> Model:
@@ -92,25 +89,30 @@ class Recursion(ABC, Generic[_Result]):
         Raises:
             InputError: The call was refused, and nothing has changed.
         """
-        kept = tuple(name for name in self._OUTPUTS if name not in self._ON_REQUEST)
-        if keep is not None:
-            asked = [keep] if isinstance(keep, str) or not isinstance(keep, Iterable) else keep
-            always = ("statistic", "loglik", "alarms")
-            names = {choice("keep", name, self._OUTPUTS + always) for name in asked}
-            kept = tuple(name for name in self._OUTPUTS if name in names)
-        kept = tuple(name for name in kept if name not in self._absent)
+        kept, types = self._kept(keep), self._spec.TYPES
         measured, inputs = as_rows(self._model, y, u)
         changes = self._changes(len(measured), per_row) if per_row else []
         context = Context(self.rows, measured, self._channels, self._names, self._level())
         statistic, arrays, alarms = self._engine.run(measured, inputs, kept, changes)
-        outputs = dict.fromkeys(self._OUTPUTS)
+        outputs = dict.fromkeys(self._spec.OUTPUTS)
         for name, array in zip(kept, arrays, strict=True):
-            outputs[name] = array.astype(_NOT_FLOATS[name]) if name in _NOT_FLOATS else array
+            outputs[name] = array.astype(types[name]) if name in types else array
         return self._result(statistic, alarms, {"_context": context, **outputs})
 
     def reset(self) -> None:
         """Go back to before row 0."""
         self._engine.reset()
+
+    def _kept(self, keep: Iterable[str] | None) -> tuple[str, ...]:
+        """Return the optional outputs to store."""
+        outputs = self._spec.OUTPUTS
+        if keep is None:
+            names = set(outputs).difference(self._spec.ON_REQUEST)
+        else:
+            asked = [keep] if isinstance(keep, str) or not isinstance(keep, Iterable) else keep
+            known = (*outputs, "statistic", "loglik", "alarms")
+            names = {choice("keep", name, known) for name in asked}
+        return tuple(name for name in outputs if name in names and name not in self._absent)
 
     def _step(self, y: object, u: object, matrices: Mapping[str, PerRow]) -> "list[AlarmFields]":
         """Take one row of any kind."""
@@ -123,7 +125,9 @@ class Recursion(ABC, Generic[_Result]):
         return alarms or []
 
     def _changes(self, rows: int, per_row: Mapping[str, PerRow]) -> list[tuple[int, str, Any]]:
-        return per_row_changes(self._models, rows, per_row, at_start=self.rows == 0)
+        changes = per_row_changes(self._spec.models, rows, per_row, at_start=self.rows == 0)
+        self._spec.check_per_row([matrix for _, matrix, _ in changes], self._engine)
+        return changes
 
     def _level(self) -> float | None:
         """Return the threshold to draw."""
@@ -135,18 +139,9 @@ class Recursion(ABC, Generic[_Result]):
     ) -> _Result:
         """Return the result of a run. `outputs` are keyword arguments of its class."""
 
-    def _replace(self, **changes: Any) -> Self:
-        """Return a new detector, before row 0, with some arguments changed."""
-        return type(self)(**self._arguments | changes)
-
-    def _twin(self) -> Self:
-        """Return the same design before row 0, without doing the design's work again."""
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self), _engine=self._build(self._design))
-        return twin
-
     def __getstate__(self) -> dict[str, Any]:
-        return {"format": PICKLE_FORMAT, "arguments": self._arguments, "state": self._engine.save()}
+        arguments, state = self._spec.arguments(), self._engine.save()
+        return {"format": PICKLE_FORMAT, "arguments": arguments, "state": state}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         if saved.get("format") != PICKLE_FORMAT:
@@ -160,7 +155,7 @@ class Recursion(ABC, Generic[_Result]):
     def __repr__(self) -> str:
         model = self._model
         parts = [f"states={model.n_states}", f"channels={model.n_outputs}"]
-        for name, value in self._arguments.items():
+        for name, value in self._spec.arguments().items():
             if isinstance(value, dict):
                 parts.append(
                     f"{name}={list(value)}" if len(value) <= 4 else f"{name}=<{len(value)}>"
@@ -175,6 +170,7 @@ class Recursion(ABC, Generic[_Result]):
 class Detector(Recursion[_Detection]):
     """The base of every detector. It is for type hints and `isinstance`, not for subclassing."""
 
+    _spec: DetectorSpec
     _calibration: Calibration | None = None
 
     @property
@@ -209,6 +205,12 @@ class Detector(Recursion[_Detection]):
 
     def _level(self) -> float | None:
         return getattr(self, "threshold", None)
+
+    def _result(
+        self, statistic: Floats, alarms: "list[AlarmFields]", outputs: dict[str, Any]
+    ) -> _Detection:
+        outputs |= {"statistic": statistic, "alarms": self._alarms(alarms)}
+        return cast(_Detection, self._spec.RESULT(**outputs))
 
     def _alarms(self, alarms: "list[AlarmFields]") -> list[Alarm]:
         names = self._names

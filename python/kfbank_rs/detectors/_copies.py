@@ -2,11 +2,11 @@
 
 import time
 from collections.abc import Iterator
-from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from threading import Event
 from typing import Any, Generic, TypeVar
 
+from .._base.workers import check_stop
 from ._base import Recursion
 
 _Recursion = TypeVar("_Recursion", bound=Recursion[Any])
@@ -30,12 +30,18 @@ class Copies(Generic[_Recursion]):
         try:
             detector = self._spare.pop()
         except IndexError:
-            detector = self._original._twin()
+            detector = self._twin()
         try:
             yield detector
         finally:
             detector.reset()
             self._spare.append(detector)
+
+    def _twin(self) -> _Recursion:
+        """Return the original as before row 0, without doing the design's work again."""
+        twin = object.__new__(type(self._original))
+        vars(twin).update(vars(self._original), _engine=self._original._spec.build(self.design))
+        return twin
 
     def pieces(self, rows: int, stop: Event | None) -> Iterator[slice]:
         """Cut rows into pieces that take the caller a moment each, and give up on `stop`.
@@ -47,7 +53,7 @@ class Copies(Generic[_Recursion]):
             return
         done = 0
         while done < rows:
-            check(stop)
+            check_stop(stop)
             count, began = min(self._piece, rows - done), time.perf_counter()
             yield slice(done, done + count)
             done += count
@@ -58,16 +64,10 @@ class Copies(Generic[_Recursion]):
                 self._piece = max(self._piece, min(4 * count, _MOST_ROWS))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _from_design, (type(self._original), self._original._arguments)
+        return _from_design, (type(self._original), self._original._spec.arguments())
 
 
 def _from_design(kind: type[_Recursion], arguments: dict[str, Any]) -> Copies[_Recursion]:
     copies = Copies(kind(**arguments))
     copies._spare.append(copies._original)
     return copies
-
-
-def check(stop: Event | None) -> None:
-    """Give up if the work has been called off."""
-    if stop is not None and stop.is_set():
-        raise CancelledError

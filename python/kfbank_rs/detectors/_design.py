@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._base.arrays import Array, real_array
-from ..model._matrices import core_matrices, initial_state, per_row_matrices
 from .._base.names import suggest
 from .._base.settings import choice, precision
 from ..errors import InputError
 from ..model import Model
+from ..model._matrices import core_matrices, initial_state, per_row_matrices
 from ._steps import stepped_matrices
 
 Form: TypeAlias = Literal["vector", "scalar", "potter", "bierman", "carlson"]

@@ -1,26 +1,61 @@
 """The detection filter: faults of known direction and any time course."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import replace
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from .. import _core
-from ..model._matrices import check_compatible
-from .._base.settings import by_name, flag, number, whole, window_length
+from .._base import rust
+from .._base.arrays import Array
+from .._base.settings import by_name, check_keys, flag, number, precision, whole, window_length
 from ..errors import InputError, NumericalError
 from ..model import Model
-from ..results import Alarm, DetectionResult, Floats
-from ._base import Detector
-from ._design import Design, PerRow
+from ..model._matrices import check_compatible
+from ..model._poles import as_poles
+from ..results import Alarm, DetectorResult, Floats
+from ..results._plots import Panel
+from ._base import Detector, ReadOnly, latest, setting
+from ._design import Design
 from ._detection_design import fixed_gain
+from ._fault_tables import FaultTables, Table
+from ._plan import Plan
+from ._protocol import (
+    OneModel,
+    ThresholdSpec,
+    engine_of,
+)
 from ._signature import as_vector
 
 if TYPE_CHECKING:
     from .._core import AlarmFields
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class DetectionResult(DetectorResult):
+    """The rows of a detection filter."""
+
+    fault: Floats | None
+    """Each fault as it was its index of rows before, or NaN where a gap hid it: rows by faults."""
+    fault_std: Floats | None
+    """The standard deviations of those estimates, infinite for the hidden ones."""
+    score: Floats | None
+    """The sum of each fault's latest estimates, in standard deviations of that sum."""
+    x: Floats | None
+    """The state as it was `lag` rows before, which the faults do not bias."""
+
+    _BY_NAME = ("fault", "fault_std", "score")
+
+    def _panels(self) -> list[Panel]:
+        scores = {name: np.abs(values) for name, values in self._columns("score").items()}
+        return [
+            Panel("fault", self._columns("fault"), deviations=self._columns("fault_std")),
+            Panel("|score|", scores or self._columns("statistic"), self._context.threshold),
+        ]
 
 
 class DetectionFilter(Detector[DetectionResult]):
@@ -46,7 +81,22 @@ class DetectionFilter(Detector[DetectionResult]):
             a stable filter.
     """
 
-    _OUTPUTS = ("fault", "fault_std", "score", "x")
+    threshold: ReadOnly[float] = setting(
+        "threshold", "The level of the statistic that raises an alarm."
+    )
+    window: ReadOnly[int] = setting("window", "The estimates in each sum.")
+    fault: ReadOnly[Floats] = latest(
+        "fault", "The latest estimate of each fault, or NaN where a gap has hidden it."
+    )
+    fault_std: ReadOnly[Floats] = latest(
+        "fault_std", "The standard deviations of those estimates, infinite for the hidden ones."
+    )
+    score: ReadOnly[Floats] = latest(
+        "score", "The sum of each fault's latest estimates, in standard deviations of that sum."
+    )
+    x: ReadOnly[Floats] = latest(
+        "x", "The estimate of the state as it was `lag` rows ago, which the faults do not bias."
+    )
 
     def __init__(
         self,
@@ -71,91 +121,29 @@ class DetectionFilter(Detector[DetectionResult]):
                 f"{model.n_outputs} channels and {model.n_states} states separate at most {most}"
             )
         window = window_length("window", window, len(vectors) * (model.n_states + 3))
-        settings = {
-            "weighted": flag("weighted", weighted),
-            "window": window,
-            "threshold": number("threshold", threshold, 0, math.inf, "(]"),
-            "quiet": window if quiet is None else whole("quiet", quiet, 1),
-        }
-
-        def build(design: Design) -> _core.Engine:
-            core = settings | {"names": list(vectors), "directions": list(vectors.values())}
-            engine = _core.detection_filter(design, core | {"gain": []})
-            try:
-                with np.errstate(over="raise"):
-                    entries = [
-                        np.linalg.matrix_power(model.A, (index or 1) - 1) @ vector
-                        for index, vector in zip(engine.status, vectors.values(), strict=True)
-                    ]
-                    gain = fixed_gain(model, list(vectors), np.column_stack(entries), poles)
-            except FloatingPointError:
-                raise NumericalError(
-                    "the filter's design overflows; use units that bring the model's numbers "
-                    "closer together"
-                ) from None
-            self._gain = [] if gain is None else gain.ravel().tolist()
-            return (
-                _core.detection_filter(design, core | {"gain": self._gain})
-                if self._gain
-                else engine
-            )
-
-        arguments = {"model": model, "directions": vectors, "poles": None, **settings}
-        self._set_up({"nominal": model}, arguments | {"dtype": dtype}, build)
-        self._arguments["poles"] = None if poles is None else np.array(poles)
-        self._names = tuple(vectors)
-
-    @property
-    def threshold(self) -> float:
-        """The level of the statistic that raises an alarm."""
-        return float(self._arguments["threshold"])
-
-    @property
-    def window(self) -> int:
-        """The estimates in each sum."""
-        return int(self._arguments["window"])
+        if poles is not None:
+            as_poles(poles)
+        spec = DetectionSpec(
+            model=model,
+            directions=vectors,
+            poles=None if poles is None else np.array(poles),
+            weighted=flag("weighted", weighted),
+            window=window,
+            threshold=number("threshold", threshold, 0, math.inf, "(]"),
+            quiet=window if quiet is None else whole("quiet", quiet, 1),
+            dtype=precision(dtype).name,
+        )
+        super().__init__(spec)
 
     @property
     def indices(self) -> dict[str, int]:
         """Each fault's detectability index: the rows from its entry to the first that shows it."""
-        return {name: i or 1 for name, i in zip(self._names, self._engine.status, strict=True)}
+        return dict(zip(self._names, _indices(self._engine), strict=True))
 
     @property
     def lag(self) -> int:
         """The rows by which `x` is behind: the largest index, less one."""
         return max(self.indices.values()) - 1
-
-    @property
-    def fault(self) -> Floats:
-        """The latest estimate of each fault, or NaN where a gap has hidden it."""
-        return self._engine.latest("fault")
-
-    @property
-    def fault_std(self) -> Floats:
-        """The standard deviations of those estimates, infinite for the hidden ones."""
-        return self._engine.latest("fault_std")
-
-    @property
-    def score(self) -> Floats:
-        """The sum of each fault's latest estimates, in standard deviations of that sum."""
-        return self._engine.latest("score")
-
-    @property
-    def x(self) -> Floats:
-        """The estimate of the state as it was `lag` rows ago, which the faults do not bias."""
-        return self._engine.latest("x")
-
-    def _changes(self, rows: int, per_row: Mapping[str, PerRow]) -> list[tuple[int, str, Any]]:
-        changes = super()._changes(rows, per_row)
-        for _, matrix, _ in changes:
-            if matrix in "AC" and self.lag:
-                raise InputError(
-                    f"{matrix} cannot change by row where a detectability index is above 1: "
-                    "it decides when and where a fault shows"
-                )
-            if matrix == "C" and self._arguments["poles"] is not None:
-                raise InputError("C cannot change by row with given poles: their gain is for one C")
-        return changes
 
     def _alarms(self, alarms: "list[AlarmFields]") -> list[Alarm]:
         # No fault leaks into another's estimate, so each alarm is isolated.
@@ -164,7 +152,119 @@ class DetectionFilter(Detector[DetectionResult]):
             for alarm in super()._alarms(alarms)
         ]
 
-    def _result(
-        self, statistic: Floats, alarms: "list[AlarmFields]", outputs: dict[str, Any]
-    ) -> DetectionResult:
-        return DetectionResult(statistic=statistic, alarms=self._alarms(alarms), **outputs)
+
+@dataclass(frozen=True, kw_only=True)
+class DetectionSpec(OneModel, ThresholdSpec):
+    directions: dict[str, list[float]]
+    poles: NDArray[Any] | None
+    weighted: bool
+    window: int
+    threshold: float
+    quiet: int
+
+    KIND = "detection"
+    RESULT = DetectionResult
+    OUTPUTS = ("fault", "fault_std", "score", "x")
+    PLOTTED = ("fault", "fault_std", "score")
+    NOT_ARGUMENTS = ("form",)
+    IN_DEVIATIONS = True
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.directions)
+
+    def build(self, design: Design) -> _core.Engine:
+        faults = {"names": list(self.directions), "directions": list(self.directions.values())}
+        settings = self.arguments() | faults
+        # The core finds the indices, which a gain for given poles depends on.
+        engine = _core.detection_filter(design, settings | {"gain": []})
+        gain = self._gain(engine)
+        return _core.detection_filter(design, settings | {"gain": gain}) if gain else engine
+
+    def _gain(self, engine: _core.Engine) -> list[float]:
+        """Check that the filter can work, and return the gain for the poles: empty for none."""
+        try:
+            with np.errstate(over="raise"):
+                entries = [
+                    np.linalg.matrix_power(self.model.A, index - 1) @ vector
+                    for index, vector in zip(
+                        _indices(engine), self.directions.values(), strict=True
+                    )
+                ]
+                gain = fixed_gain(self.model, self.names, np.column_stack(entries), self.poles)
+        except FloatingPointError:
+            raise NumericalError(
+                "the filter's design overflows; use units that bring the model's numbers "
+                "closer together"
+            ) from None
+        return [] if gain is None else gain.ravel().tolist()
+
+    def check_per_row(self, matrices: Sequence[str], engine: _core.Engine) -> None:
+        for matrix in matrices:
+            if matrix in ("A", "C") and max(_indices(engine)) > 1:
+                raise InputError(
+                    f"{matrix} cannot change by row where a detectability index is above 1: "
+                    "it decides when and where a fault shows"
+                )
+            if matrix == "C" and self.poles is not None:
+                raise InputError("C cannot change by row with given poles: their gain is for one C")
+
+    @staticmethod
+    def leading_arguments(file: FaultTables) -> tuple[object, ...]:
+        def direction(table: Table) -> object:
+            check_keys(table, ("state",))
+            if not table:
+                raise InputError("state is missing; it is the fault's direction")
+            return table["state"]
+
+        return file.nominal, file.read(direction)
+
+    @staticmethod
+    def read_options(options: Table) -> Table:
+        if not isinstance(options.get("poles"), list):
+            return options
+        return options | {"poles": [_read_pole(pole) for pole in options["poles"]]}
+
+    @property
+    def span(self) -> float:
+        return self.window
+
+    def fault_direction(self) -> tuple[Array, Array]:
+        return np.array(self.directions[self.names[0]]), np.zeros(self.model.n_outputs)
+
+    def plan(self, detector: Detector[Any]) -> Plan:
+        count = len(self.directions)
+        listed = ", ".join("&" + rust.array(v, self.dtype) for v in self.directions.values())
+        options = rust.options(
+            "DetectionOptions::default()",
+            threshold=rust.double(self.threshold),
+            quiet=rust.option(self.quiet),
+            weighted=rust.boolean(self.weighted),
+            gain=rust.doubles(self._gain(engine_of(detector))),
+        )
+        return Plan(
+            f"kfbank::DetectionFilter<Real, Shape, Const<{count}>, Const<{self.window}>>",
+            [*options, f"Monitor::new(&models[0], &[{listed}], &options)"],
+            state_bytes=self.parts.detection(count, self.window),
+            code_kib=45,
+            readable={
+                "x": (self.states, rust.from_slice("state")),
+                "fault": (count, rust.from_slice("faults")),
+                "fault_std": (count, rust.from_slice("fault_deviations")),
+                "score": (count, rust.from_slice("scores")),
+            },
+        )
+
+
+def _indices(engine: _core.Engine) -> list[int]:
+    return [index or 1 for index in engine.status]
+
+
+def _read_pole(value: object) -> object:
+    """TOML has no complex numbers, so they are written as text."""
+    if not isinstance(value, str):
+        return value
+    try:
+        return complex(re.sub(r" *([+-]) *", r"\1", value))
+    except ValueError:
+        raise InputError(f'poles holds {value!r}; write a complex pole as "0.5+0.2j"') from None

@@ -11,9 +11,9 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.covariance import square_root
-from ..model._poles import Poles, as_poles, balance, hidden_modes, listed, observable_part, place
 from ..errors import InputError
 from ..model import Model
+from ..model._poles import Poles, as_poles, balance, hidden_modes, listed, observable_part, place
 
 # A mode this near to the unit circle counts as on it, as for a steady Kalman filter.
 _EDGE = 1e-7

@@ -1,23 +1,57 @@
 """The generalised likelihood ratio test: steps and ramps of unknown size."""
 
 import math
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
 
 from numpy.typing import DTypeLike
 
 from .. import _core
-from ..model._matrices import check_compatible
-from .._base.settings import by_name, number, precision, window_length
+from .._base import rust
+from .._base.arrays import Array
+from .._base.settings import by_name, check_keys, number, precision, window_length
 from ..errors import InputError
 from ..model import Model
-from ..results import Floats, GLRResult
-from ._base import Detector
-from ._design import Form, PerRow
+from ..model._matrices import check_compatible
+from ..results import DetectorResult, Floats
+from ..results._plots import Panel
+from ._base import Detector, ReadOnly, latest, setting
+from ._design import Design, Form
+from ._fault_tables import FaultTables, Table
+from ._plan import Plan
+from ._protocol import (
+    EndlessPlant,
+    OneModel,
+    ThresholdSpec,
+)
 from ._signature import Signature, resolve
 
-if TYPE_CHECKING:
-    from .._core import AlarmFields
+_SIGNATURE_IN_RUST = [
+    "type Column<const N: usize> = kfbank::nalgebra::SVector<Real, N>;",
+    "let signature = |state: &Column<STATES>, output: &Column<OUTPUTS>, ramp, state_lags| {",
+    "    let mut signature = kfbank::Signature::new(Shape {}, state, output)?;",
+    "    (signature.ramp, signature.state_lags) = (ramp, state_lags);",
+    "    Ok::<_, kfbank::Error>(signature)",
+    "};",
+]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class GLRResult(DetectorResult):
+    """The rows of a generalised likelihood ratio test."""
+
+    x: Floats | None
+    """The state estimate, corrected for the faults reported so far."""
+    fault: Floats | None
+    """The value of each fault, from the alarms so far and the rows since: rows by faults."""
+
+    _BY_NAME = ("fault",)
+
+    def _panels(self) -> list[Panel]:
+        reported = {name: values for name, values in self._columns("fault").items() if values.any()}
+        return [*super()._panels(), Panel("fault", reported)]
 
 
 class GLR(Detector[GLRResult]):
@@ -37,7 +71,19 @@ class GLR(Detector[GLRResult]):
         dtype: float64 or float32.
     """
 
-    _OUTPUTS = ("x", "fault")
+    threshold: ReadOnly[float] = setting(
+        "threshold", "The level of the statistic that raises an alarm."
+    )
+    window: ReadOnly[int] = setting("window", "The latest rows that can be an onset.")
+    margin: ReadOnly[float] = setting(
+        "margin", "Faults within this of the best ratio are an alarm's candidates."
+    )
+    x: ReadOnly[Floats] = latest(
+        "x", "The state estimate after the latest row, corrected for the faults reported so far."
+    )
+    fault: ReadOnly[Floats] = latest(
+        "fault", "The present value of each fault, from the alarms so far and the rows since."
+    )
 
     def __init__(
         self,
@@ -53,59 +99,98 @@ class GLR(Detector[GLRResult]):
         check_compatible({"nominal": model}, same_states=True)
         faults = Signature.biases(model) if faults is None else by_name("faults", faults)
         numbers = len(faults) * (model.n_states + model.n_outputs + 3)
-        settings = {
-            "threshold": number("threshold", threshold, 0, math.inf, "(]"),
-            "window": window_length("window", window, numbers),
-            "margin": number("margin", margin, 0),
-        }
+        spec = GLRSpec(
+            model=model,
+            faults=faults,
+            threshold=number("threshold", threshold, 0, math.inf, "(]"),
+            window=window_length("window", window, numbers),
+            margin=number("margin", margin, 0),
+            form=form,
+            dtype=precision(dtype).name,
+        )
         if precision(dtype).type(min(threshold, 1)) == 0:
             # A row with no evidence would then alarm, with a size of 0 / 0.
             raise InputError(f"threshold must be positive, but {threshold:g} is 0 in float32")
-        signatures = [resolve(name, fault, model) for name, fault in faults.items()]
-        self._set_up(
-            {"nominal": model},
-            {"model": model, "faults": faults, **settings, "form": form, "dtype": dtype},
-            lambda design: _core.glr(design, {**settings, "signatures": signatures}),
-        )
-        self._names = tuple(faults)
+        super().__init__(spec)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GLRSpec(OneModel, ThresholdSpec):
+    faults: dict[str, Signature]
+    threshold: float
+    window: int
+    margin: float
+
+    KIND = "glr"
+    RESULT = GLRResult
+    OUTPUTS = ("x", "fault")
+    PLOTTED = ("fault",)
 
     @property
-    def threshold(self) -> float:
-        """The level of the statistic that raises an alarm."""
-        return float(self._arguments["threshold"])
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.faults)
 
-    @property
-    def window(self) -> int:
-        """The latest rows that can be an onset."""
-        return int(self._arguments["window"])
+    @cached_property
+    def _signatures(self) -> list[tuple[Array, Array, bool, bool]]:
+        return [resolve(name, fault, self.model) for name, fault in self.faults.items()]
 
-    @property
-    def margin(self) -> float:
-        """Faults within this of the best ratio are an alarm's candidates."""
-        return float(self._arguments["margin"])
+    def build(self, design: Design) -> _core.Engine:
+        return _core.glr(design, self.arguments() | {"signatures": self._signatures})
 
-    @property
-    def x(self) -> Floats:
-        """The state estimate after the latest row, corrected for the faults reported so far."""
-        return self._engine.latest("x")
-
-    @property
-    def fault(self) -> Floats:
-        """The present value of each fault, from the alarms so far and the rows since."""
-        return self._engine.latest("fault")
-
-    def _changes(self, rows: int, per_row: Mapping[str, PerRow]) -> list[tuple[int, str, Any]]:
-        changes = super()._changes(rows, per_row)
-        varying = sorted({matrix for _, matrix, _ in changes} & {"B", "D"})
-        for name, fault in self._arguments["faults"].items():
+    def check_per_row(self, matrices: Sequence[str], engine: _core.Engine) -> None:
+        varying = sorted({"B", "D"}.intersection(matrices))
+        for name, fault in self.faults.items():
             if varying and fault.input is not None:
                 raise InputError(
                     f"fault {name!r} is a bias on an input, so {varying[0]} cannot change by row "
                     "or with dt; give its state and output directions instead"
                 )
-        return changes
 
-    def _result(
-        self, statistic: Floats, alarms: "list[AlarmFields]", outputs: dict[str, Any]
-    ) -> GLRResult:
-        return GLRResult(statistic=statistic, alarms=self._alarms(alarms), **outputs)
+    @staticmethod
+    def leading_arguments(file: FaultTables) -> tuple[object, ...]:
+        def signature(table: Table) -> Signature:
+            check_keys(table, [field.name for field in fields(Signature)])
+            return Signature(**table)
+
+        return file.nominal, file.read(signature, needed=False) or None
+
+    @property
+    def span(self) -> float:
+        return self.window
+
+    def cost(self, one_filter: float) -> float:
+        return one_filter + len(self.faults) * self.window * (self.model.n_outputs + 2) / 2
+
+    def stand_ins(self, plant: EndlessPlant) -> list[dict[str, Any]]:
+        extra = (0.0,) * plant.held.shape[1]
+        faults = {
+            name: replace(fault, input=None if fault.input is None else fault.input + extra)
+            for name, fault in self.faults.items()
+        }
+        return [{"model": plant.with_inputs(plant.settled), "faults": faults}]
+
+    def fault_direction(self) -> tuple[Array, Array]:
+        return self._signatures[0][:2]
+
+    def plan(self, detector: Detector[Any]) -> Plan:
+        count, lines = len(self.faults), [*_SIGNATURE_IN_RUST, "let signatures = ["]
+        for state, output, ramp, lags in self._signatures:
+            vectors = [f"&{rust.array(vector, self.dtype)}.into()" for vector in (state, output)]
+            listed = ", ".join([*vectors, rust.boolean(ramp), rust.boolean(lags)])
+            lines.append(f"    signature({listed})?,")
+        options = rust.options(
+            "GlrOptions::default()",
+            threshold=rust.double(self.threshold),
+            margin=rust.double(self.margin),
+            form=rust.variant("Form", self.form),
+        )
+        return Plan(
+            f"kfbank::Glr<Real, Shape, Const<{count}>, Const<{self.window}>>",
+            [*lines, "];", *options, "Monitor::new(&models[0], &signatures, &options)"],
+            state_bytes=self.parts.glr(count, self.window),
+            code_kib=50,
+            readable={
+                "x": (self.states, rust.from_iterator("state")),
+                "fault": (count, rust.from_slice("faults")),
+            },
+        )

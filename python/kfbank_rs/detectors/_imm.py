@@ -1,17 +1,24 @@
 """The interacting multiple model filter."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from numpy.typing import ArrayLike, DTypeLike
 
 from .. import _core
+from .._base import rust
+from .._base.arrays import Array
+from .._base.settings import precision
 from ..model import Model
-from ._design import Form
-from ._modes import CONFIDENCE, DWELL, HOLD, ModeDetector, Prior, checked_modes, transition_matrix
+from . import _modes
+from ._base import Detector
+from ._design import Design, Form
+from ._modes import CONFIDENCE, DWELL, HOLD, Prior
+from ._plan import Plan
 
 
-class IMM(ModeDetector):
+class IMM(_modes.ModeDetector):
     """Tracks a plant that switches between modes as a Markov chain.
 
     Before each row, every mode's filter restarts from a mixture of all of them. That finds a change
@@ -42,11 +49,30 @@ class IMM(ModeDetector):
         form: Form = "scalar",
         dtype: DTypeLike = "float64",
     ):
-        modes = checked_modes(modes, same_states=True)
-        matrix = transition_matrix(list(modes), transition, dwell)
-        arguments: dict[str, Any] = {"modes": modes, "transition": matrix, "prior": prior}
-        arguments |= {"confidence": confidence, "hold": hold, "parameters": parameters}
-        self._set_up_modes(
-            arguments | {"form": form, "dtype": dtype},
-            lambda design, rest: _core.imm(design, rest, matrix.ravel().tolist()),
+        modes = _modes.checked_modes(modes, same_states=True)
+        spec = IMMSpec(
+            modes=modes,
+            transition=_modes.transition_matrix(list(modes), transition, dwell),
+            acceptance=_modes.checked_acceptance(modes, prior, confidence, hold),
+            parameters=_modes.checked_parameters(list(modes), parameters),
+            form=form,
+            dtype=precision(dtype).name,
         )
+        super().__init__(spec)
+
+
+@dataclass(frozen=True, kw_only=True)
+class IMMSpec(_modes.ModeBankSpec):
+    modes: dict[str, Model]
+    transition: Array
+    acceptance: _modes.Acceptance
+    parameters: dict[str, list[float]] | None
+
+    KIND = "imm"
+
+    def build(self, design: Design) -> _core.Engine:
+        return _core.imm(design, self._core_settings(), self.transition.ravel().tolist())
+
+    def plan(self, detector: Detector[Any]) -> Plan:
+        state_bytes = self.parts.modes(len(self.modes), mixing=True)
+        return self._plan("Imm", rust.doubles(self.transition), state_bytes)

@@ -1,21 +1,25 @@
 """Tests of a filter's innovations, which need no catalogue of faults."""
 
 import math
-from typing import TYPE_CHECKING, Any, Literal
+from dataclasses import dataclass
+from typing import Any, Literal
 
 from numpy.typing import DTypeLike
 
 from .. import _core
-from ..model._matrices import check_compatible
-from .._base.settings import choice, number, whole
+from .._base import rust
+from .._base.settings import choice, number, precision, whole
 from ..model import Model
-from ..results import DetectorResult, Floats
-from ._base import Detector
-from ._design import Form
+from ..model._matrices import check_compatible
+from ..results import DetectorResult
+from ._base import Detector, ReadOnly, setting
+from ._design import Design, Form
 from ._innovation_levels import level
-
-if TYPE_CHECKING:
-    from .._core import AlarmFields
+from ._plan import Plan
+from ._protocol import (
+    OneModel,
+    ThresholdSpec,
+)
 
 
 class InnovationTest(Detector[DetectorResult]):
@@ -35,6 +39,10 @@ class InnovationTest(Detector[DetectorResult]):
         dtype: float64 or float32.
     """
 
+    threshold: ReadOnly[float] = setting(
+        "threshold", "The level of the statistic that raises an alarm."
+    )
+
     def __init__(
         self,
         model: Model,
@@ -53,24 +61,51 @@ class InnovationTest(Detector[DetectorResult]):
         smoothing = number("smoothing", smoothing, 1e-4, 1, "[]")
         if threshold is None:
             threshold = level(test, model.n_outputs, smoothing, rate)
-        settings = {
-            "test": test,
-            "threshold": number("threshold", threshold, 0, math.inf, "(]"),
-            "smoothing": smoothing,
-            "quiet": whole("quiet", quiet, 1),
-        }
-        self._set_up(
-            {"nominal": model},
-            {"model": model, **settings, "form": form, "dtype": dtype},
-            lambda design: _core.innovation_test(design, settings),
+        spec = InnovationSpec(
+            model=model,
+            test=test,
+            threshold=number("threshold", threshold, 0, math.inf, "(]"),
+            smoothing=smoothing,
+            quiet=whole("quiet", quiet, 1),
+            form=form,
+            dtype=precision(dtype).name,
         )
+        super().__init__(spec)
+
+
+@dataclass(frozen=True, kw_only=True)
+class InnovationSpec(OneModel, ThresholdSpec):
+    test: str
+    threshold: float
+    smoothing: float
+    quiet: int
+
+    KIND = "innovation"
+
+    def build(self, design: Design) -> _core.Engine:
+        return _core.innovation_test(design, self.arguments())
 
     @property
-    def threshold(self) -> float:
-        """The level of the statistic that raises an alarm."""
-        return float(self._arguments["threshold"])
+    def span(self) -> float:
+        return 3 / self.smoothing
 
-    def _result(
-        self, statistic: Floats, alarms: "list[AlarmFields]", outputs: dict[str, Any]
-    ) -> DetectorResult:
-        return DetectorResult(statistic=statistic, alarms=self._alarms(alarms), **outputs)
+    def exact_threshold(self, interval: float) -> float | None:
+        # Only single rows are independent, so that the interval is one over the rate.
+        return level("row", self.model.n_outputs, 1, 1 / interval) if self.test == "row" else None
+
+    def plan(self, detector: Detector[Any]) -> Plan:
+        symptom = rust.variant("Symptom", self.test)
+        options = rust.options(
+            f"InnovationOptions::new({symptom}, {rust.double(self.threshold)})",
+            smoothing=rust.double(self.smoothing),
+            quiet=self.quiet,
+            form=rust.variant("Form", self.form),
+        )
+        shares = "{ out.fill(0.0); " + rust.from_slice("shares") + " }"
+        return Plan(
+            "kfbank::InnovationTest<Real, Shape>",
+            [*options, "Monitor::new(&models[0], &options)"],
+            state_bytes=self.parts.innovation(),
+            code_kib=38,
+            readable={"shares": (self.model.n_outputs, shares)},
+        )

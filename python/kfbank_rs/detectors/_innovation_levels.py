@@ -28,9 +28,9 @@ def level(test: str, channels: int, smoothing: float, rate: float) -> float:
         average = channels * float(tilted.sum())
         cumulant = -channels / 2 * float(np.log1p(-2 * tilt * weights).sum())
         root = math.sqrt(2 * (tilt * average - cumulant))
-        spread = tilt * math.sqrt(2 * channels * float(tilted @ tilted))
+        scaled_tilt = tilt * math.sqrt(2 * channels * float(tilted @ tilted))
         density = math.exp(-root * root / 2) / math.sqrt(2 * math.pi)
-        tail = math.erfc(root / math.sqrt(2)) / 2 + density * (1 / spread - 1 / root)
+        tail = math.erfc(root / math.sqrt(2)) / 2 + density * (1 / scaled_tilt - 1 / root)
         statistic = channels + (average - channels) * sharpness
         return statistic, tail + (float(chdtrc(channels, statistic)) if test == "both" else 0)
 

@@ -3,21 +3,26 @@
 import itertools
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 from numpy.typing import ArrayLike, DTypeLike
 
 from .. import _core
+from .._base import rust
 from .._base.arrays import finite_array
 from .._base.limits import MAX_MODELS
-from .._base.settings import by_name, choice, number
+from .._base.settings import by_name, choice, number, precision
 from ..errors import InputError
 from ..model import Model
-from ._design import Form
-from ._modes import CONFIDENCE, FORGETTING, HOLD, ModeDetector, Prior, checked_modes
+from . import _modes
+from ._base import Detector
+from ._design import Design, Form
+from ._modes import CONFIDENCE, FORGETTING, HOLD, Prior
+from ._plan import Plan
 
 
-class IsolationBank(ModeDetector):
+class IsolationBank(_modes.ModeDetector):
     """Says which mode is in force, with one filter for each and a memory that fades.
 
     The statistic is the probability that the mode is not the accepted one: at first the mode of
@@ -52,13 +57,17 @@ class IsolationBank(ModeDetector):
     ):
         default = FORGETTING[choice("method", method, FORGETTING)]
         factor = number("forgetting", default if forgetting is None else forgetting, 0, 1, "[]")
-        arguments: dict[str, Any] = {"modes": checked_modes(modes, same_states=False)}
-        arguments |= {"method": method, "forgetting": factor, "prior": prior}
-        arguments |= {"confidence": confidence, "hold": hold, "parameters": parameters}
-        self._set_up_modes(
-            arguments | {"form": form, "dtype": dtype},
-            lambda design, rest: _core.isolation_bank(design, rest, method == "log_odds", factor),
+        modes = _modes.checked_modes(modes, same_states=False)
+        spec = IsolationSpec(
+            modes=modes,
+            method=method,
+            forgetting=factor,
+            acceptance=_modes.checked_acceptance(modes, prior, confidence, hold),
+            parameters=_modes.checked_parameters(list(modes), parameters),
+            form=form,
+            dtype=precision(dtype).name,
         )
+        super().__init__(spec)
 
     @classmethod
     def from_grid(
@@ -84,6 +93,25 @@ class IsolationBank(ModeDetector):
             parameters[name] = [value for _, value in point]
             modes[name] = function(**dict(zip(axes, parameters[name], strict=True)))
         return cls(modes, parameters=parameters, **options)
+
+
+@dataclass(frozen=True, kw_only=True)
+class IsolationSpec(_modes.ModeBankSpec):
+    modes: dict[str, Model]
+    method: str
+    forgetting: float
+    acceptance: _modes.Acceptance
+    parameters: dict[str, list[float]] | None
+
+    KIND = "isolation"
+
+    def build(self, design: Design) -> _core.Engine:
+        log_odds = self.method == "log_odds"
+        return _core.isolation_bank(design, self._core_settings(), log_odds, self.forgetting)
+
+    def plan(self, detector: Detector[Any]) -> Plan:
+        law = f"{rust.variant('Forgetting', self.method)}({rust.double(self.forgetting)})"
+        return self._plan("IsolationBank", law, self.parts.modes(len(self.modes), mixing=False))
 
 
 def _axis(name: str, values: ArrayLike) -> dict[str, float]:

@@ -1,17 +1,44 @@
 """The plain Kalman filter."""
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import DTypeLike
 
 from .. import _core
+from .._base.settings import precision
 from ..model import Model
-from ..results import FilterResult, Floats
-from ._base import Recursion
-from ._design import Form, PerRow
+from ..results import Floats, Result
+from ..results._plots import Panel
+from ._base import ReadOnly, Recursion, latest
+from ._design import Design, Form, PerRow
+from ._protocol import (
+    OneModel,
+)
 
 if TYPE_CHECKING:
     from .._core import AlarmFields
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class FilterResult(Result):
+    """The rows of a Kalman filter."""
+
+    loglik: Floats
+    """Each row's log-likelihood, given the rows before it. It is 0 where nothing was measured."""
+    x: Floats | None
+    """The state estimate after each row: rows by states."""
+    P: Floats | None
+    """Its covariance: rows by states by states."""
+    innovation: Floats | None
+    """Each row less its prediction: rows by channels, with NaN where `y` is missing."""
+
+    def _panels(self) -> list[Panel]:
+        return [
+            self._estimates("state", "x", "P"),
+            Panel("innovation", self._columns("innovation")),
+            Panel("log-likelihood", {"log-likelihood": self.loglik}),
+        ]
 
 
 class KalmanFilter(Recursion[FilterResult]):
@@ -24,31 +51,19 @@ class KalmanFilter(Recursion[FilterResult]):
         dtype: The precision of all arithmetic and outputs: float64 or float32.
     """
 
-    _OUTPUTS = ("x", "P", "innovation")
+    x: ReadOnly[Floats] = latest("x", "The state estimate after the latest row.")
+    P: ReadOnly[Floats] = latest("P", "The covariance of `x`.")
+    innovation: ReadOnly[Floats] = latest(
+        "innovation", "The latest row less its prediction, with NaN for each missing channel."
+    )
 
     def __init__(self, model: Model, *, form: Form = "scalar", dtype: DTypeLike = "float64"):
-        arguments = {"model": model, "form": form, "dtype": dtype}
-        self._set_up({"nominal": model}, arguments, _core.kalman_filter)
+        super().__init__(KalmanSpec(model=model, form=form, dtype=precision(dtype).name))
 
     def step(self, y: object, u: object = None, **matrices: PerRow) -> None:
         """Take one row. The arguments are those of `run`, without the row axis."""
         if matrices or self._engine.step(y, u) is False:
             self._step(y, u, matrices)
-
-    @property
-    def x(self) -> Floats:
-        """The state estimate after the latest row."""
-        return self._engine.latest("x")
-
-    @property
-    def P(self) -> Floats:
-        """The covariance of `x`."""
-        return self._engine.latest("P")
-
-    @property
-    def innovation(self) -> Floats:
-        """The latest row less its prediction, with NaN for each missing channel."""
-        return self._engine.latest("innovation")
 
     @property
     def loglik(self) -> float:
@@ -59,3 +74,12 @@ class KalmanFilter(Recursion[FilterResult]):
         self, statistic: Floats, alarms: "list[AlarmFields]", outputs: dict[str, Any]
     ) -> FilterResult:
         return FilterResult(loglik=statistic, **outputs)
+
+
+class KalmanSpec(OneModel):
+    RESULT = FilterResult
+    OUTPUTS = ("x", "P", "innovation")
+    IN_LANES = True
+
+    def build(self, design: Design) -> _core.Engine:
+        return _core.kalman_filter(design)

@@ -1,25 +1,26 @@
 """What the detectors that weigh modes against each other share."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from .. import _core
+from .._base import rust
 from .._base.arrays import Array, finite_array
 from .._base.limits import MAX_BANK_BYTES
-from ..model._matrices import check_compatible
 from .._base.names import suggest
 from .._base.settings import by_name, number, whole
 from ..errors import InputError
 from ..model import Model
-from ..results import Floats, ModeResult, log_odds_matrix
-from ._base import Detector
-from ._design import Design
-
-if TYPE_CHECKING:
-    from .._core import AlarmFields
+from ..model._matrices import check_compatible
+from ..results import DetectorResult, Floats, log_odds_matrix
+from ..results._plots import Panel, probabilities
+from ._base import Detector, ReadOnly, latest, setting
+from ._fault_tables import FaultTables
+from ._plan import Plan
+from ._protocol import DetectorSpec, Settings
 
 Prior: TypeAlias = Mapping[str, float] | Sequence[float] | Floats | None
 
@@ -33,84 +34,155 @@ _STATE = ("x", "P")
 _PARAMETERS = ("parameter_mean", "parameter_covariance", "parameter_map")
 
 
-class ModeDetector(Detector[ModeResult]):
-    """Gives the probability of each mode, and alarms once a new mode is confident and has held."""
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ModeResult(DetectorResult):
+    """The rows of a detector that weighs modes against each other."""
 
-    _OUTPUTS = ("probability", "log_probability", "mode", *_STATE, *_PARAMETERS)
+    probability: Floats | None
+    """Each mode's probability after each row: rows by modes."""
+    log_probability: Floats | None
+    """Their logarithms, which stay exact where a probability underflows."""
+    mode: NDArray[np.intp] | None
+    """The most probable mode's place in `modes`."""
+    x: Floats | None
+    """The mixed state estimate. It is `None` if the modes differ in their number of states."""
+    P: Floats | None
+    """Its covariance, with the spread of the modes' estimates."""
+    parameter_mean: Floats | None
+    """The mean of the modes' parameters, if they have any: rows by parameters."""
+    parameter_covariance: Floats | None
+    """Their covariance."""
+    parameter_map: Floats | None
+    """The parameters of the most probable mode."""
 
-    def _set_up_modes(
-        self,
-        arguments: dict[str, Any],
-        build: Callable[[Design, dict[str, Any]], _core.Engine],
-    ) -> None:
-        """Check the arguments that all such detectors have, and build the core."""
-        modes = arguments["modes"]
-        shared = mode_settings(modes, *(arguments[key] for key in ("prior", "confidence", "hold")))
-        table = _parameter_table(list(modes), arguments["parameters"])
-        by_mode = dict(zip(modes, table.tolist(), strict=True)) if table.size else None
-        arguments |= shared | {"parameters": by_mode}
-        settings = shared | {"parameters": table.ravel().tolist()}
-        self._set_up(modes, arguments, lambda design: build(design, settings))
-        same_states = len({mode.n_states for mode in modes.values()}) == 1
-        self._absent = (() if same_states else _STATE) + (() if table.size else _PARAMETERS)
+    _BY_NAME = ("probability", "log_probability")
 
     @property
     def modes(self) -> tuple[str, ...]:
-        """The modes' names, in the order of every output."""
-        return self._names
+        """The modes' names."""
+        return self._context.names
 
     @property
-    def probability(self) -> Floats:
-        """Each mode's probability after the latest row."""
-        return self._engine.latest("probability")
+    def log_odds(self) -> Floats | None:
+        """For each row, the matrix whose entry [i, j] is the log odds of mode i against mode j."""
+        return None if self.log_probability is None else log_odds_matrix(self.log_probability)
 
-    @property
-    def log_probability(self) -> Floats:
-        """Their logarithms, which stay exact where a probability underflows."""
-        return self._engine.latest("log_probability")
+    def _panels(self) -> list[Panel]:
+        panels = [probabilities("probability", self._columns("probability"))]
+        panels.append(self._estimates("parameters", "parameter_mean", "parameter_covariance"))
+        return panels if any(panel.series for panel in panels) else super()._panels()
+
+
+class ModeDetector(Detector[ModeResult]):
+    """Gives the probability of each mode, and alarms once a new mode is confident and has held."""
+
+    modes: ReadOnly[tuple[str, ...]] = setting(
+        "names", "The modes' names, in the order of every output."
+    )
+    probability: ReadOnly[Floats] = latest(
+        "probability", "Each mode's probability after the latest row."
+    )
+    log_probability: ReadOnly[Floats] = latest(
+        "log_probability", "Their logarithms, which stay exact where a probability underflows."
+    )
+    mode: ReadOnly[int] = latest("mode", "The most probable mode's place in `modes`.", int)
+    x: ReadOnly[Floats | None] = latest(
+        "x", "The mixed state estimate, or `None` if the modes differ in their number of states."
+    )
+    P: ReadOnly[Floats | None] = latest(
+        "P", "The covariance of `x`, with the spread of the modes' estimates."
+    )
+    parameter_mean: ReadOnly[Floats | None] = latest(
+        "parameter_mean", "The mean of the modes' parameters, if they have any."
+    )
+    parameter_covariance: ReadOnly[Floats | None] = latest(
+        "parameter_covariance", "Their covariance."
+    )
+    parameter_map: ReadOnly[Floats | None] = latest(
+        "parameter_map", "The parameters of the most probable mode."
+    )
 
     @property
     def log_odds(self) -> Floats:
         """The matrix whose entry [i, j] is the log odds of mode i against mode j."""
         return log_odds_matrix(self.log_probability)
 
-    @property
-    def mode(self) -> int:
-        """The most probable mode's place in `modes`."""
-        return int(self._engine.latest("mode"))
+
+@dataclass(frozen=True)
+class Acceptance(Settings):
+    """Which mode is taken to be in force at first, and when another takes its place."""
+
+    prior: list[float]
+    confidence: float
+    hold: int
+
+
+class ModeSpec(DetectorSpec):
+    """The spec of a detector of modes. A subclass has these two among its fields."""
+
+    modes: dict[str, Model]
+    acceptance: Acceptance
+
+    TYPES: ClassVar = {"mode": np.intp}
 
     @property
-    def x(self) -> Floats | None:
-        """The mixed state estimate, or `None` if the modes differ in their number of states."""
-        return self._latest("x")
+    def models(self) -> dict[str, Model]:
+        return self.modes
+
+    @staticmethod
+    def leading_arguments(file: FaultTables) -> tuple[object, ...]:
+        if "nominal" in file.tables:
+            raise InputError(
+                "[faults.nominal]: 'nominal' is the name of [model]; rename this fault"
+            )
+        return ({"nominal": file.nominal} | file.read(file.as_model),)
+
+    def _rust_options(self, name: str = "options") -> list[str]:
+        return rust.options(
+            "ModeOptions::default()",
+            name,
+            prior=rust.doubles(self.acceptance.prior),
+            confidence=rust.double(self.acceptance.confidence),
+            hold=self.acceptance.hold,
+            form=rust.variant("Form", self.form),
+        )
+
+
+class ModeBankSpec(ModeSpec):
+    """The spec of a detector with one filter for each mode."""
+
+    parameters: dict[str, list[float]] | None
+
+    RESULT = ModeResult
+    OUTPUTS = ("probability", "log_probability", "mode", *_STATE, *_PARAMETERS)
+    PLOTTED = ("probability", "parameter_mean", "parameter_covariance")
 
     @property
-    def P(self) -> Floats | None:
-        """The covariance of `x`, with the spread of the modes' estimates."""
-        return self._latest("P")
+    def absent(self) -> tuple[str, ...]:
+        same_states = len({mode.n_states for mode in self.modes.values()}) == 1
+        return (() if same_states else _STATE) + (() if self.parameters else _PARAMETERS)
 
     @property
-    def parameter_mean(self) -> Floats | None:
-        """The mean of the modes' parameters, if they have any."""
-        return self._latest("parameter_mean")
+    def _table(self) -> Array:
+        """The parameters: modes by parameters, or empty."""
+        return np.array(list((self.parameters or {}).values()))
 
-    @property
-    def parameter_covariance(self) -> Floats | None:
-        """Their covariance."""
-        return self._latest("parameter_covariance")
+    def _core_settings(self) -> dict[str, Any]:
+        return vars(self.acceptance) | {"parameters": self._table.ravel().tolist()}
 
-    @property
-    def parameter_map(self) -> Floats | None:
-        """The parameters of the most probable mode."""
-        return self._latest("parameter_map")
-
-    def _latest(self, output: str) -> Floats | None:
-        return None if output in self._absent else self._engine.latest(output)
-
-    def _result(
-        self, statistic: Floats, alarms: "list[AlarmFields]", outputs: dict[str, Any]
-    ) -> ModeResult:
-        return ModeResult(statistic=statistic, alarms=self._alarms(alarms), **outputs)
+    def _plan(self, rust_type: str, law: str, state_bytes: int) -> Plan:
+        """Return the plan, given the argument that says how the modes' probabilities move."""
+        count = len(self.modes)
+        readable = {"probability": (count, "monitor.write_probabilities(out)")}
+        if "x" not in self.absent:
+            readable["x"] = (self.states, "monitor.write_state(out)")
+        if self.parameters:
+            table = rust.array(self._table.ravel(), self.dtype)
+            fill = f"monitor.write_parameter_mean(&{table}, out)"
+            readable["parameter_mean"] = (self._table.shape[1], fill)
+        lines = [*self._rust_options(), f"Monitor::new(&models, {law}, &options)"]
+        full_type = f"kfbank::{rust_type}<Real, Shape, Const<{count}>>"
+        return Plan(full_type, lines, state_bytes, code_kib=50, readable=readable)
 
 
 def checked_modes(modes: Mapping[str, Model], *, same_states: bool) -> dict[str, Model]:
@@ -120,35 +192,34 @@ def checked_modes(modes: Mapping[str, Model], *, same_states: bool) -> dict[str,
     return checked
 
 
-def mode_settings(
+def checked_acceptance(
     modes: Mapping[str, Model], prior: Prior, confidence: float, hold: int
-) -> dict[str, Any]:
+) -> Acceptance:
     """Check the settings that every detector of modes has."""
     _check_memory(modes)
-    return {
-        "prior": _prior_weights(list(modes), prior).tolist(),
-        "confidence": number("confidence", confidence, 0, 1, "()"),
-        "hold": whole("hold", hold, 0),
-    }
+    weights = _prior_weights(list(modes), prior).tolist()
+    return Acceptance(weights, number("confidence", confidence, 0, 1, "()"), whole("hold", hold, 0))
 
 
 def transition_matrix(names: list[str], transition: ArrayLike | None, dwell: float) -> Array:
     """Return the checked matrix, or one that switches to any mode once in `dwell` rows."""
     count, leave = len(names), 1 / number("dwell", dwell, 1, ends="[]")
     if transition is None:
-        spread = np.full((count, count), leave / max(count - 1, 1))
-        np.fill_diagonal(spread, 1 - leave if count > 1 else 1)
-        return spread
+        even = np.full((count, count), leave / max(count - 1, 1))
+        np.fill_diagonal(even, 1 - leave if count > 1 else 1)
+        return even
     matrix = finite_array("transition", transition)
     if matrix.shape != (count, count):
         raise InputError(
             f"transition has shape {matrix.shape}, but needs shape {(count, count)}: "
             "entry [i, j] is the chance of a step from mode i to mode j"
         )
-    for i, j in np.argwhere(matrix < 0)[:1]:
+    if (matrix < 0).any():
+        i, j = np.argwhere(matrix < 0)[0]
         raise InputError(f"transition[{i}, {j}] is {matrix[i, j]:g}, but must be a probability")
     sums = matrix.sum(axis=1)
-    for i in np.flatnonzero(np.abs(sums - 1) > 1e-6)[:1]:
+    if (wrong := np.abs(sums - 1) > 1e-6).any():
+        i = wrong.argmax()
         by_column = np.allclose(matrix.sum(axis=0), 1, rtol=0, atol=1e-6)
         hint = "; its columns do, so is it transposed?" if by_column else ""
         raise InputError(
@@ -177,16 +248,20 @@ def _prior_weights(names: list[str], prior: Prior) -> Array:
         raise InputError(
             f"prior has shape {weights.shape}, but needs shape ({len(names)},): one for each mode"
         )
-    for i in np.flatnonzero(weights < 0)[:1]:
-        raise InputError(f"the prior of {names[i]!r} is {weights[i]:g}, but cannot be negative")
+    for name, weight in zip(names, weights, strict=True):
+        if weight < 0:
+            raise InputError(f"the prior of {name!r} is {weight:g}, but cannot be negative")
     if not weights.any():
         raise InputError("prior is 0 for every mode, but one must be possible")
     return weights
 
 
-def _parameter_table(names: list[str], parameters: Mapping[str, ArrayLike] | None) -> Array:
+def checked_parameters(
+    names: list[str], parameters: Mapping[str, ArrayLike] | None
+) -> dict[str, list[float]] | None:
+    """Return each mode's vector, if they have any."""
     if parameters is None:
-        return np.empty((len(names), 0))
+        return None
     table = finite_array(
         "parameters", _in_order("parameters", names, by_name("parameters", parameters))
     )
@@ -194,7 +269,8 @@ def _parameter_table(names: list[str], parameters: Mapping[str, ArrayLike] | Non
         raise InputError(
             f"parameters needs a number or a vector of at most {_MOST_PARAMETERS} for each mode"
         )
-    return table.reshape(len(names), -1)
+    vectors = table.reshape(len(names), -1).tolist()
+    return dict(zip(names, vectors, strict=True)) if table.size else None
 
 
 def _check_memory(modes: Mapping[str, Model]) -> None:

@@ -2,24 +2,43 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from .. import _core
-from ..model._matrices import check_compatible
+from .._base import rust
 from .._base.names import suggest
-from .._base.settings import by_name, choice, flag, number, precision, wald_levels, whole
+from .._base.settings import (
+    by_name,
+    choice,
+    flag,
+    number,
+    precision,
+    wald_levels,
+    whole,
+)
 from ..errors import InputError
 from ..model import Model
+from ..model._matrices import check_compatible
+from ..model._steady import mean_log_ratios
 from ..results import DetectorResult, Floats
-from ._base import Detector
-from ._design import Form
+from ._base import Detector, ReadOnly, latest, setting
+from ._design import Design, Form
+from ._fault_tables import FaultTables
 from ._onset_sizes import MAX_WINDOW, automatic_window, check_memory, table_ages
-
-if TYPE_CHECKING:
-    from .._core import AlarmFields
+from ._onset_steady import steady_plan, steady_waits
+from ._onset_tables import table_length
+from ._plan import Plan
+from ._protocol import (
+    EndlessPlant,
+    ThresholdSpec,
+    UnsettledError,
+    remake,
+)
 
 
 class OnsetBank(Detector[DetectorResult]):
@@ -46,6 +65,19 @@ class OnsetBank(Detector[DetectorResult]):
         form: The filters' form; see `KalmanFilter`.
         dtype: float64 or float32.
     """
+
+    threshold: ReadOnly[float] = setting(
+        "threshold", "The level of the statistic that raises an alarm."
+    )
+    window: ReadOnly[int] = setting(
+        "window", "The rows that a hypothesis lives for, unless it becomes the elder."
+    )
+    margin: ReadOnly[float] = setting(
+        "margin", "The lead in log odds over every other fault that isolates one."
+    )
+    x: ReadOnly[Floats] = latest(
+        "x", "The state estimate after the latest row, from the filter that hypotheses are born of."
+    )
 
     def __init__(
         self,
@@ -75,94 +107,195 @@ class OnsetBank(Detector[DetectorResult]):
         elder = flag("elder", elder)
         if window is None:
             window = automatic_window(nominal, faults, elder, lower, upper)
-        settings: dict[str, Any] = {
-            "window": whole("window", window, 1, MAX_WINDOW),
-            "elder": elder,
-            "after_alarm": choice("after_alarm", after_alarm, ("follow", "restart", "stop")),
-            "margin": number("margin", margin, 0),
-            "warmup": whole("warmup", warmup, 0),
-        }
-        check_memory(nominal, len(models), settings["window"], precision(dtype))
-        odds = _prior_odds(list(faults), prior)
-        for name, value in odds.items():
+        spec = OnsetSpec(
+            nominal=nominal,
+            faults=faults,
+            alpha=alpha,
+            beta=beta,
+            lower=lower,
+            threshold=upper,
+            window=whole("window", window, 1, MAX_WINDOW),
+            elder=elder,
+            after_alarm=choice("after_alarm", after_alarm, ("follow", "restart", "stop")),
+            margin=number("margin", margin, 0),
+            warmup=whole("warmup", warmup, 0),
+            prior=None if prior is None else _prior_odds(list(faults), prior),
+            form=form,
+            dtype=precision(dtype).name,
+        )
+        check_memory(nominal, len(models), spec.window, np.dtype(spec.dtype))
+        for name, value in spec.odds.items():
             if value and not lower < math.log(value) < upper:
                 raise InputError(
                     f"the prior odds of {name!r} are {value:g}, so its hypotheses would be dropped "
                     f"or alarm at birth; their logarithm must lie between the drop level "
                     f"{lower:.4g}, which beta sets, and the threshold {upper:.4g}"
                 )
-        arguments = {"nominal": nominal, "faults": faults, "alpha": alpha, "beta": beta}
-        arguments |= {"threshold": upper, **settings, "prior": None if prior is None else odds}
-        core_settings = settings | onset_levels(arguments)._asdict()
-        core_settings["table_ages"] = table_ages(list(models.values()), settings["window"])
-        self._set_up(
-            models,
-            arguments | {"form": form, "dtype": dtype},
-            lambda design: _core.onset_bank(design, core_settings),
-            shared_state=True,
-        )
-
-    @property
-    def threshold(self) -> float:
-        """The level of the statistic that raises an alarm."""
-        return float(self._arguments["threshold"])
-
-    @property
-    def window(self) -> int:
-        """The rows that a hypothesis lives for, unless it becomes the elder."""
-        return int(self._arguments["window"])
-
-    @property
-    def margin(self) -> float:
-        """The lead in log odds over every other fault that isolates one."""
-        return float(self._arguments["margin"])
+        super().__init__(spec)
 
     @property
     def reference(self) -> str:
         """The model now taken to be in force: `"nominal"`, or the latest to be isolated."""
         return self._names[self._engine.status[0] or 0]
 
-    @property
-    def x(self) -> Floats:
-        """The state estimate after the latest row, from the filter that hypotheses are born of."""
-        return self._engine.latest("x")
 
-    def _result(
-        self, statistic: Floats, alarms: "list[AlarmFields]", outputs: dict[str, Any]
-    ) -> DetectorResult:
-        return DetectorResult(statistic=statistic, alarms=self._alarms(alarms), **outputs)
-
-
-class Levels(NamedTuple):
-    """Where a hypothesis is dropped, where it alarms, and where each fault's is born."""
-
+@dataclass(frozen=True, kw_only=True)
+class OnsetSpec(ThresholdSpec):
+    nominal: Model
+    faults: dict[str, Model]
+    alpha: float
+    beta: float
     lower: float
-    upper: float
-    log_prior: list[float]
+    """The level at which a hypothesis is dropped."""
+    threshold: float
+    window: int
+    elder: bool
+    after_alarm: str
+    margin: float
+    warmup: int
+    prior: dict[str, float] | None
+
+    KIND = "onset"
+    NOT_ARGUMENTS = ("lower",)
+    SHARED_START = True
+    WEIGHS_MODELS = True
+
+    @property
+    def models(self) -> dict[str, Model]:
+        return {"nominal": self.nominal, **self.faults}
+
+    @property
+    def odds(self) -> dict[str, float]:
+        """Each fault's prior odds against the healthy model."""
+        return self.prior or dict.fromkeys(self.faults, 1.0)
+
+    @property
+    def log_prior(self) -> list[float]:
+        """The level at which each fault's hypotheses are born."""
+        return [math.log(value) if value else -math.inf for value in self.odds.values()]
+
+    @cached_property
+    def _core_settings(self) -> dict[str, Any]:
+        levels = {"lower": self.lower, "upper": self.threshold, "log_prior": self.log_prior}
+        ages = table_ages(list(self.models.values()), self.window)
+        return self.arguments() | levels | {"table_ages": ages}
+
+    def build(self, design: Design) -> _core.Engine:
+        return _core.onset_bank(design, self._core_settings)
+
+    @staticmethod
+    def leading_arguments(file: FaultTables) -> tuple[object, ...]:
+        return file.nominal, file.read(file.as_model)
+
+    @property
+    def span(self) -> float:
+        return self.window
+
+    @property
+    def unlimited_memory(self) -> bool:
+        return self.elder
+
+    def cost(self, one_filter: float) -> float:
+        return 200 + one_filter * (1 + len(self.faults) * (self.window + 1) / 12)
+
+    def for_calibration(self, name: str) -> ThresholdSpec:
+        if not any(self.odds.values()):
+            raise InputError("every fault has a prior of 0, so this bank never alarms")
+        return self
+
+    def threshold_bounds(self, interval: float) -> tuple[float, float]:
+        # A threshold must be positive, and above the statistic of a new hypothesis.
+        least = max(*self.log_prior, 0.0) + 1e-3
+        return least, max(math.log(interval * sum(self.odds.values())), least)
+
+    def stand_ins(self, plant: EndlessPlant) -> list[dict[str, Any]]:
+        # The λ of a fault that the filter absorbs stops moving, so its elder would keep one peak
+        # for ever. Such faults get a bank of their own, whose window outlasts the absorbing.
+        odds = self.odds
+        groups: dict[bool, dict[str, Model]] = {True: {}, False: {}}
+        for name, fault in self.faults.items():
+            if odds[name]:
+                _require_independence(name, fault, plant)
+                keeps_elder = self.elder and not _is_absorbed(fault, plant)
+                groups[keeps_elder][name] = plant.with_inputs(fault)
+        return [
+            {
+                "nominal": plant.with_inputs(plant.settled),
+                "faults": faults,
+                "prior": {name: odds[name] for name in faults},
+                "warmup": 0,
+                "elder": elder,
+                "window": self.window * (1 if elder == self.elder else 4),
+            }
+            for elder, faults in groups.items()
+            if faults
+        ]
+
+    def self_test_onset(self, healthy_rows: int) -> int:
+        return self.warmup + healthy_rows
+
+    def plan(self, detector: Detector[Any]) -> Plan:
+        count, window = len(self.models), self.window
+        ages = table_length(detector, follows=self.after_alarm == "follow")
+        options = rust.options(
+            "OnsetOptions::default()",
+            thresholds=rust.thresholds(self.lower, self.threshold),
+            elder=rust.boolean(self.elder),
+            after_alarm=rust.variant("AfterAlarm", self.after_alarm),
+            margin=rust.double(self.margin),
+            warmup=self.warmup,
+            log_prior=rust.doubles(self.log_prior),
+            form=rust.variant("Form", self.form),
+        )
+        return Plan(
+            f"kfbank::FixedOnsetBank<Real, STATES, OUTPUTS, INPUTS, {count}, {window}, {ages}>",
+            [*options, "Monitor::new(&models, &options)"],
+            state_bytes=self.parts.onset(count, window, ages),
+            code_kib=60,
+            readable={"x": (self.states, rust.from_iterator("state"))},
+        )
+
+    def steady_only(self, detector: Detector[Any], dtype: str) -> tuple[Detector[Any], Plan]:
+        waits = steady_waits(self)
+        twin = remake(detector, dtype=dtype, warmup=waits.warmup)
+        return twin, steady_plan(twin, replace(self, dtype=dtype), waits)
 
 
-def onset_levels(arguments: Mapping[str, Any]) -> Levels:
-    """Return the levels of the bank with these arguments, for the core and for firmware."""
-    lower = wald_levels(arguments["alpha"], arguments["beta"])[0]
-    odds = arguments["prior"] or dict.fromkeys(arguments["faults"], 1.0)
-    log_prior = [math.log(value) if value else -math.inf for value in odds.values()]
-    return Levels(lower, arguments["threshold"], log_prior)
+def _require_independence(name: str, fault: Model, plant: EndlessPlant) -> None:
+    for matrix in "AC":
+        change = getattr(fault, matrix) - getattr(plant.settled, matrix)
+        if (np.abs(change @ plant.held) > 1e-9 * np.abs(change).max()).any():
+            raise UnsettledError(
+                f"fault {name!r} changes {matrix} for a state that never settles, so its false "
+                "alarms depend on where that state wanders"
+            )
+
+
+def _is_absorbed(fault: Model, plant: EndlessPlant) -> bool:
+    nominal = plant.settled
+    if plant.driven and any((getattr(fault, m) != getattr(nominal, m)).any() for m in "ABCD"):
+        return False
+    try:
+        return mean_log_ratios(nominal, fault)[0] > -1e-9
+    except InputError:
+        return False
 
 
 def _prior_odds(
-    faults: list[str], prior: Mapping[str, float] | Sequence[float] | None
+    faults: list[str], prior: Mapping[str, float] | Sequence[float]
 ) -> dict[str, float]:
     """Return each fault's prior odds. A weight for "nominal" divides them all."""
     given: dict[str, object] = dict.fromkeys(["nominal", *faults], 1.0)
     if isinstance(prior, Mapping):
-        for name in prior.keys() - given.keys():
-            raise InputError(f"prior names no fault {name!r}; {suggest(name, given)}")
+        for name in prior:
+            if name not in given:
+                raise InputError(f"prior names no fault {name!r}; {suggest(name, given)}")
         given |= prior
     elif isinstance(prior, list | tuple | np.ndarray) and np.ndim(prior) == 1:
         if len(prior) != len(faults):
             raise InputError(f"prior has {len(prior)} values, but there are {len(faults)} faults")
         given |= zip(faults, prior, strict=True)
-    elif prior is not None:
+    else:
         raise InputError("prior must be a dict by fault, or a list with a value for each")
     healthy = number("the prior of 'nominal'", given["nominal"], 0, ends="()")
     return {name: number(f"the prior of {name!r}", given[name], 0) / healthy for name in faults}

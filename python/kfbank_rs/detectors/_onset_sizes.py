@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._base.limits import MAX_BANK_BYTES
-from ..model._steady import drifts, steady_filter
 from ..errors import InputError
 from ..model import Model
+from ..model._steady import mean_log_ratios, steady_filter
 
 MAX_WINDOW = 10_000_000
 
@@ -39,10 +39,8 @@ def _longest_delay(model: Model) -> int:
     steady = _steady_filter(model)
     if steady is None:
         return 0
-    closed, response = (
-        model.A - steady.gain @ model.C,
-        np.linalg.solve(np.linalg.cholesky(steady.S), model.C),
-    )
+    closed = model.A - steady.gain @ model.C
+    response = np.linalg.solve(np.linalg.cholesky(steady.S), model.C)
     sizes = []
     for _ in range(min(model.n_states, max(_WINDOWS))):
         sizes.append(np.abs(response).max(axis=0))
@@ -67,15 +65,15 @@ def automatic_window(
 ) -> int:
     """Return the window that covers each fault's filter until it has settled.
 
-    Older hypotheses of one fault differ only in their odds, so the elder stands for them all. With
-    no elder the window must also hold the evidence for a decision, which is the paper's size.
+    Older hypotheses of one fault differ only in their log odds, so the elder stands for them all.
+    With no elder the window must also hold the evidence for a decision: the paper's size.
     """
     window = max(_settling_window(fault) for fault in faults.values())
     if elder:
         return window
     for name, fault in faults.items():
         try:
-            mu0, mu1 = drifts(nominal, fault)
+            mu0, mu1 = mean_log_ratios(nominal, fault)
             window = max(window, math.ceil(max(lower / mu0, upper / mu1)))
         except (InputError, ArithmeticError) as error:
             cause = error if isinstance(error, InputError) else "it takes for ever to decide"
@@ -88,7 +86,7 @@ def automatic_window(
 def table_ages(models: Sequence[Model], window: int) -> int:
     """Return the room for each gain table. Too little costs time, never accuracy."""
     n, m = models[0].n_states, models[0].n_outputs
-    per_age = 3 * m * n + m * (m + 3) // 2 + 3  # A gain, and a frame's entry.
+    per_age = 3 * m * n + m * (m + 3) // 2 + 3  # A gain, and the entry for offsets.
     affordable = _MOST_TABLE_BYTES // (len(models) * per_age * _VECTOR_BYTES)
     if n > _MOST_STATES_FOR_RICCATI:
         return min(affordable, 1024)

@@ -1,29 +1,58 @@
 """The particle bank: a Rao-Blackwellised particle filter over switching modes."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
-from numpy.typing import ArrayLike, DTypeLike
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from .. import _core
-from .._base.settings import number, whole, window_length
+from .._base import rust
+from .._base.arrays import Array
+from .._base.settings import number, precision, whole, window_length
 from ..model import Model
-from ..results import Floats, ParticleResult
-from ._base import Detector
-from ._design import Form
-from ._modes import (
-    CONFIDENCE,
-    DWELL,
-    HOLD,
-    Prior,
-    checked_modes,
-    mode_settings,
-    transition_matrix,
-)
-from ._predictor import Horizon, Rule, predictor_settings
+from ..results import DetectorResult, Floats
+from ..results._plots import Panel, probabilities
+from . import _modes
+from ._base import Detector, ReadOnly, latest, setting
+from ._design import Design, Form
+from ._modes import CONFIDENCE, DWELL, HOLD, Prior
+from ._plan import Plan
+from ._predictor import Horizon, Prediction, Rule, predictor_settings
 
-if TYPE_CHECKING:
-    from .._core import AlarmFields
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ParticleResult(DetectorResult):
+    """The rows of a particle bank."""
+
+    probability: Floats | None
+    """Each mode's probability after each row: rows by modes."""
+    mode: NDArray[np.intp] | None
+    """The most probable mode's place in `modes`."""
+    x: Floats | None
+    """The weighted mean of the particles' state estimates."""
+    alarming: Floats | None
+    """The share of the particles whose predictor test flagged the row."""
+    effective_size: Floats | None
+    """The effective sample size, before any resampling."""
+
+    _BY_NAME = ("probability",)
+
+    @property
+    def modes(self) -> tuple[str, ...]:
+        """The modes' names."""
+        return self._context.names
+
+    def _panels(self) -> list[Panel]:
+        flagged = self.alarming is not None and self.alarming.any()
+        sizes = {} if self.effective_size is None else {"effective size": self.effective_size}
+        panels = [
+            probabilities("probability", self._columns("probability")),
+            probabilities("alarming", self._columns("alarming") if flagged else {}),
+            Panel("effective size", sizes),
+        ]
+        return panels if any(panel.series for panel in panels) else super()._panels()
 
 
 class ParticleBank(Detector[ParticleResult]):
@@ -49,7 +78,22 @@ class ParticleBank(Detector[ParticleResult]):
         dtype: float64 or float32.
     """
 
-    _OUTPUTS = ("probability", "mode", "x", "alarming", "effective_size")
+    modes: ReadOnly[tuple[str, ...]] = setting(
+        "names", "The modes' names, in the order of every output."
+    )
+    probability: ReadOnly[Floats] = latest(
+        "probability", "Each mode's probability after the latest row."
+    )
+    mode: ReadOnly[int] = latest("mode", "The most probable mode's place in `modes`.", int)
+    x: ReadOnly[Floats] = latest("x", "The weighted mean of the particles' state estimates.")
+    alarming: ReadOnly[float] = latest(
+        "alarming", "The share of the particles whose test flagged the latest row.", float
+    )
+    effective_size: ReadOnly[float] = latest(
+        "effective_size",
+        "The effective sample size after the latest row, before any resampling.",
+        float,
+    )
 
     def __init__(
         self,
@@ -70,68 +114,74 @@ class ParticleBank(Detector[ParticleResult]):
         form: Form = "scalar",
         dtype: DTypeLike = "float64",
     ):
-        modes = checked_modes(modes, same_states=True)
+        modes = _modes.checked_modes(modes, same_states=True)
         size = max(mode.n_states + mode.n_outputs for mode in modes.values())
-        matrix = transition_matrix(list(modes), transition, dwell)
-        own: dict[str, Any] = {
-            "particles": window_length("particles", particles, 2 * size**2 + 128),
-            "seed": whole("seed", seed, 0),
-            "penalty": number("penalty", penalty, 0, 1, "(]"),
-        }
-        shared = mode_settings(modes, prior, confidence, hold)
+        matrix = _modes.transition_matrix(list(modes), transition, dwell)
+        particles = window_length("particles", particles, 2 * size**2 + 128)
+        # With no horizon there is no test, but its other settings are checked all the same.
+        tested, rows = ({}, 1) if horizon is None else (modes, horizon)
         test = predictor_settings(
-            {} if horizon is None else modes,
-            own["particles"],
-            1 if horizon is None else horizon,
-            rule,
-            false_alarm_rate,
-            fault_probability,
+            tested, particles, rows, rule, false_alarm_rate, fault_probability
         )
-        core: dict[str, Any] = own | {
-            "modes": shared | {"parameters": []},
-            "transition": matrix.ravel().tolist(),
-            "test": None if horizon is None else test,
+        spec = ParticleSpec(
+            modes=modes,
+            transition=matrix,
+            particles=particles,
+            seed=whole("seed", seed, 0),
+            penalty=number("penalty", penalty, 0, 1, "(]"),
+            acceptance=_modes.checked_acceptance(modes, prior, confidence, hold),
+            test=None if horizon is None else test,
+            form=form,
+            dtype=precision(dtype).name,
+        )
+        super().__init__(spec)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParticleSpec(_modes.ModeSpec):
+    modes: dict[str, Model]
+    transition: Array
+    particles: int
+    seed: int
+    penalty: float
+    acceptance: _modes.Acceptance
+    test: Prediction | None
+
+    KIND = "particle"
+    RESULT = ParticleResult
+    OUTPUTS = ("probability", "mode", "x", "alarming", "effective_size")
+    PLOTTED = ("probability", "alarming", "effective_size")
+    NOT_ARGUMENTS = ("test",)
+
+    def build(self, design: Design) -> _core.Engine:
+        for_core: dict[str, Any] = {
+            "modes": vars(self.acceptance) | {"parameters": []},
+            "transition": self.transition.ravel().tolist(),
+            "test": vars(self.test) | {"threshold": None} if self.test else None,
         }
-        arguments = {"modes": modes, "transition": matrix, **own, **shared}
-        if horizon is not None:
-            arguments |= {name: value for name, value in test.items() if name != "threshold"}
-        self._set_up(
-            modes,
-            arguments | {"form": form, "dtype": dtype},
-            lambda design: _core.particle_bank(design, core),
+        return _core.particle_bank(design, self.arguments() | for_core)
+
+    def plan(self, detector: Detector[Any]) -> Plan:
+        count, code_kib = len(self.modes), 53
+        lines, span, points = self.test.in_rust(self.states, None) if self.test else ([], 0, 0)
+        if self.test:
+            code_kib += 55 if points else 30
+        lines += self._rust_options("modes")
+        lines += rust.options(
+            "ParticleOptions::default()",
+            modes="modes",
+            seed=self.seed,
+            test=rust.option("test" if self.test else None),
+            penalty=rust.double(self.penalty),
         )
-
-    @property
-    def modes(self) -> tuple[str, ...]:
-        """The modes' names, in the order of every output."""
-        return self._names
-
-    @property
-    def probability(self) -> Floats:
-        """Each mode's probability after the latest row."""
-        return self._engine.latest("probability")
-
-    @property
-    def mode(self) -> int:
-        """The most probable mode's place in `modes`."""
-        return int(self._engine.latest("mode"))
-
-    @property
-    def x(self) -> Floats:
-        """The weighted mean of the particles' state estimates."""
-        return self._engine.latest("x")
-
-    @property
-    def alarming(self) -> float:
-        """The share of the particles whose test flagged the latest row."""
-        return float(self._engine.latest("alarming"))
-
-    @property
-    def effective_size(self) -> float:
-        """The effective sample size after the latest row, before any resampling."""
-        return float(self._engine.latest("effective_size"))
-
-    def _result(
-        self, statistic: Floats, alarms: "list[AlarmFields]", outputs: dict[str, Any]
-    ) -> ParticleResult:
-        return ParticleResult(statistic=statistic, alarms=self._alarms(alarms), **outputs)
+        sizes = ", ".join(f"Const<{size}>" for size in (count, self.particles, span, points))
+        return Plan(
+            f"kfbank::ParticleBank<Real, Shape, {sizes}>",
+            [*lines, f"Monitor::new(&models, {rust.doubles(self.transition)}, &options)"],
+            state_bytes=self.parts.particles(count, self.particles, span, points),
+            code_kib=code_kib,
+            readable={
+                "probability": (count, rust.from_slice("probabilities")),
+                "x": (self.states, rust.from_slice("state")),
+            },
+        )

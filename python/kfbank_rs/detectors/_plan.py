@@ -4,6 +4,18 @@ from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
+class Waits:
+    """The rows in which a steady-only build cannot alarm."""
+
+    warmup: int
+    """At the start."""
+    recovery: int
+    """After a gap of any length."""
+    after_alarm: bool
+    """Whether it waits after an alarm too."""
+
+
+@dataclass(frozen=True)
 class Plan:
     """The Rust that builds a detector, and the memory that it takes."""
 
@@ -19,13 +31,5 @@ class Plan:
     constants: str | None = None
     """Statics that take the place of the models."""
     constant_bytes: int = 0
-
-
-def from_slice(method: str) -> str:
-    """Return a statement that fills `out` from a method that returns a slice."""
-    return from_iterator(f"{method}().iter().copied")
-
-
-def from_iterator(method: str) -> str:
-    """Return a statement that fills `out` from a method that returns an iterator."""
-    return f"out.iter_mut().zip(monitor.{method}()).for_each(|(slot, value)| *slot = value)"
+    waits: Waits | None = None
+    """Only a steady-only build has them."""

@@ -2,26 +2,52 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import DTypeLike, NDArray
 
 from .. import _core
+from .._base import rust
 from .._base.covariance import checked_covariance
-from ..model._matrices import check_compatible, core_matrices, initial_state
-from .._base.settings import choice, number, whole, window_length
+from .._base.settings import choice, number, precision, whole, window_length
 from ..errors import InputError, NumericalError
 from ..model import Model
-from ..results import Floats, PredictorResult
-from ._base import Detector
-from ._design import Form
-
-if TYPE_CHECKING:
-    from .._core import AlarmFields
+from ..model._matrices import check_compatible, core_matrices, initial_state
+from ..results import DetectorResult, Floats
+from ..results._plots import Panel
+from ._base import Detector, ReadOnly, latest
+from ._design import Design, Form
+from ._plan import Plan
+from ._protocol import (
+    OneModel,
+    Settings,
+    ThresholdSpec,
+)
 
 Horizon: TypeAlias = int | Sequence[int]
 Rule: TypeAlias = Literal["chi2", "kl"]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class PredictorResult(DetectorResult):
+    """The rows of a predictor test."""
+
+    flag: NDArray[np.bool_] | None
+    """Whether each row reached the threshold."""
+    horizon: NDArray[np.intp] | None
+    """The horizon that decided it."""
+    x: Floats | None
+    """The state estimate."""
+    prediction: Floats | None
+    """Its prediction from `horizon` rows before, if `keep` named it."""
+    prediction_covariance: Floats | None
+    """The covariance of that prediction's error, if `keep` named it."""
+
+    def _panels(self) -> list[Panel]:
+        varies = self.horizon is not None and len(self) > 0 and np.ptp(self.horizon) > 0
+        return [*super()._panels(), Panel("horizon", self._columns("horizon") if varies else {})]
 
 
 class PredictorTest(Detector[PredictorResult]):
@@ -44,8 +70,18 @@ class PredictorTest(Detector[PredictorResult]):
         dtype: float64 or float32.
     """
 
-    _OUTPUTS = ("flag", "horizon", "x", "prediction", "prediction_covariance")
-    _ON_REQUEST = ("prediction", "prediction_covariance")
+    threshold: ReadOnly[float] = latest(
+        "threshold", "The level of the statistic that flags a row.", float
+    )
+    flag: ReadOnly[bool] = latest("flag", "Whether the latest row reached the threshold.", bool)
+    horizon: ReadOnly[int] = latest("horizon", "The horizon that decided the latest row.", int)
+    x: ReadOnly[Floats] = latest("x", "The state estimate after the latest row.")
+    prediction: ReadOnly[Floats] = latest(
+        "prediction", "The prediction of that state from `horizon` rows before."
+    )
+    prediction_covariance: ReadOnly[Floats] = latest(
+        "prediction_covariance", "The covariance of that prediction's error."
+    )
 
     def __init__(
         self,
@@ -65,48 +101,97 @@ class PredictorTest(Detector[PredictorResult]):
         test = predictor_settings(models, 1, horizon, rule, false_alarm_rate, fault_probability)
         if threshold is not None:
             least = 0 if rule == "chi2" else -math.inf
-            test["threshold"] = number("threshold", threshold, least, math.inf, "(]")
-        rows = max(50, test["horizon"][1]) if quiet is None else whole("quiet", quiet, 1)
-        self._set_up(
-            models,
-            {"model": model, **test, "quiet": rows, "form": form, "dtype": dtype},
-            lambda design: _core.predictor_test(design, test, rows),
+            threshold = number("threshold", threshold, least, math.inf, "(]")
+        spec = PredictorSpec(
+            model=model,
+            test=test,
+            threshold=threshold,
+            quiet=max(50, test.horizon[1]) if quiet is None else whole("quiet", quiet, 1),
+            form=form,
+            dtype=precision(dtype).name,
         )
+        super().__init__(spec)
+
+
+@dataclass(frozen=True)
+class Prediction(Settings):
+    """How an estimate is compared with its prediction, here and in each particle of a bank."""
+
+    horizon: tuple[int, int]
+    rule: str
+    false_alarm_rate: float
+    fault_probability: float
+
+    def in_rust(self, states: int, threshold: float | None) -> tuple[list[str], int, int]:
+        """Return the lines that set `test`, and the room for its window and its points."""
+        if self.rule == "kl":
+            rule = f"Divergence {{ fault_probability: {rust.double(self.fault_probability)} }}"
+            points = 64 if states == 1 else max(128 // states, 4) * states
+        else:
+            rule = f"ChiSquare {{ false_alarm_rate: {rust.double(self.false_alarm_rate)} }}"
+            points = 0
+        lines = rust.options(
+            "PredictorOptions::default()",
+            "test",
+            horizon=self.horizon,
+            rule=f"kfbank::Rule::{rule}",
+            threshold=rust.option(None if threshold is None else rust.double(threshold)),
+        )
+        return lines, self.horizon[1] + 1, points
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictorSpec(OneModel, ThresholdSpec):
+    test: Prediction
+    threshold: float | None
+    quiet: int
+
+    KIND = "predictor"
+    RESULT = PredictorResult
+    OUTPUTS = ("flag", "horizon", "x", "prediction", "prediction_covariance")
+    ON_REQUEST = ("prediction", "prediction_covariance")
+    TYPES: ClassVar = {"flag": bool, "horizon": np.intp}
+
+    def build(self, design: Design) -> _core.Engine:
+        return _core.predictor_test(design, self.arguments(), self.quiet)
 
     @property
-    def threshold(self) -> float:
-        """The level of the statistic that flags a row."""
-        return float(self._engine.latest("threshold"))
+    def span(self) -> float:
+        return self.test.horizon[1]
 
     @property
-    def flag(self) -> bool:
-        """Whether the latest row reached the threshold."""
-        return bool(self._engine.latest("flag"))
+    def rescales(self) -> bool:
+        # Where the difference's rank is not full, it is scaled to reach the same threshold.
+        return self.test.rule == "chi2"
 
-    @property
-    def horizon(self) -> int:
-        """The horizon that decided the latest row."""
-        return int(self._engine.latest("horizon"))
+    def cost(self, one_filter: float) -> float:
+        shortest, longest = self.test.horizon
+        each = 3 * one_filter + (1200 + 400 * self.states if self.test.rule == "kl" else 0)
+        return each if shortest == longest else 3 * each
 
-    @property
-    def x(self) -> Floats:
-        """The state estimate after the latest row."""
-        return self._engine.latest("x")
+    def trial_threshold(self, interval: float) -> float:
+        if not self.rescales:
+            return math.inf
+        changes: dict[str, Any] = {"threshold": None, "false_alarm_rate": 2 / interval}
+        return PredictorTest(**self.arguments() | changes).threshold
 
-    @property
-    def prediction(self) -> Floats:
-        """The prediction of that state from `horizon` rows before."""
-        return self._engine.latest("prediction")
+    def undisturbed(self) -> dict[str, Any]:
+        # No alarm alters the statistic, but another threshold would.
+        return {}
 
-    @property
-    def prediction_covariance(self) -> Floats:
-        """The covariance of that prediction's error."""
-        return self._engine.latest("prediction_covariance")
-
-    def _result(
-        self, statistic: Floats, alarms: "list[AlarmFields]", outputs: dict[str, Any]
-    ) -> PredictorResult:
-        return PredictorResult(statistic=statistic, alarms=self._alarms(alarms), **outputs)
+    def plan(self, detector: Detector[Any]) -> Plan:
+        lines, span, points = self.test.in_rust(self.states, self.threshold)
+        form = rust.variant("Form", self.form)
+        return Plan(
+            f"kfbank::PredictorTest<Real, Shape, Const<{span}>, Const<{points}>>",
+            [*lines, f"Monitor::new(&models[0], &test, {self.quiet}, {form})"],
+            state_bytes=self.parts.predictor(span, points),
+            code_kib=100 if points else 75,
+            readable={
+                "x": (self.states, rust.from_slice("state")),
+                "prediction": (self.states, "monitor.write_prediction(out)"),
+            },
+        )
 
 
 def predictor_settings(
@@ -116,7 +201,7 @@ def predictor_settings(
     rule: Rule,
     false_alarm_rate: float,
     fault_probability: float,
-) -> dict[str, Any]:
+) -> Prediction:
     """Check the settings of a test that runs in `copies` filters of these models."""
     is_pair = isinstance(horizon, list | tuple | np.ndarray) and np.shape(horizon) == (2,)
     bounds: Any = horizon if is_pair else (horizon, horizon)
@@ -128,13 +213,9 @@ def predictor_settings(
     if choice("rule", rule, ("chi2", "kl")) == "kl":
         for name, model in models.items():
             _require_density(name, model)
-    return {
-        "horizon": (shortest, longest),
-        "rule": rule,
-        "false_alarm_rate": number("false_alarm_rate", false_alarm_rate, 0, 1, "()"),
-        "fault_probability": number("fault_probability", fault_probability, 0, 1, "()"),
-        "threshold": None,
-    }
+    rate = number("false_alarm_rate", false_alarm_rate, 0, 1, "()")
+    chance = number("fault_probability", fault_probability, 0, 1, "()")
+    return Prediction((shortest, longest), rule, rate, chance)
 
 
 def _require_density(name: str, model: Model) -> None:

@@ -1,18 +1,48 @@
 """Wald's sequential probability ratio test between two models."""
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import DTypeLike
 
 from .. import _core
-from .._base.settings import wald_levels
+from .._base import rust
+from .._base.settings import precision, wald_levels
+from ..errors import InputError
 from ..model import Model
-from ..results import Floats, SPRTResult
-from ._base import Detector
-from ._design import Form
+from ..results import DetectorResult, Floats
+from ..results._plots import mark_row
+from ._base import Detector, ReadOnly, setting
+from ._design import Design, Form
+from ._fault_tables import FaultTables
+from ._plan import Plan
+from ._protocol import (
+    DetectorSpec,
+    ThresholdSpec,
+    engine_of,
+)
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from .._core import AlarmFields
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class SPRTResult(DetectorResult):
+    """The rows of a sequential probability ratio test."""
+
+    decision: str | None
+    """`"nominal"` or `"fault"`, or `None` while the test goes on."""
+    index: int | None
+    """The row that decided it."""
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot as any result does. A decision for `"nominal"`, which is no alarm, is marked too."""
+        main = super().plot(ax)
+        if self.decision == "nominal" and (self.index or 0) >= self._context.start:
+            mark_row(main, self.index or 0, "decided: nominal")
+        return main
 
 
 class SPRT(Detector[SPRTResult]):
@@ -29,6 +59,10 @@ class SPRT(Detector[SPRTResult]):
         dtype: float64 or float32.
     """
 
+    threshold: ReadOnly[float] = setting(
+        "upper", "The level at which the fault is chosen: ln((1 - beta) / alpha)."
+    )
+
     def __init__(
         self,
         nominal: Model,
@@ -40,15 +74,8 @@ class SPRT(Detector[SPRTResult]):
         dtype: DTypeLike = "float64",
     ):
         lower, upper = wald_levels(alpha, beta)
-        self._threshold = upper
-        models = {"nominal": nominal, "fault": fault}
-        arguments = {**models, "alpha": alpha, "beta": beta, "form": form, "dtype": dtype}
-        self._set_up(models, arguments, lambda design: _core.sprt(design, lower, upper))
-
-    @property
-    def threshold(self) -> float:
-        """The level at which the fault is chosen: ln((1 - beta) / alpha)."""
-        return self._threshold
+        name = precision(dtype).name
+        super().__init__(SPRTSpec(nominal, fault, alpha, beta, lower, upper, form=form, dtype=name))
 
     @property
     def decision(self) -> str | None:
@@ -65,4 +92,58 @@ class SPRT(Detector[SPRTResult]):
         self, statistic: Floats, alarms: "list[AlarmFields]", outputs: dict[str, Any]
     ) -> SPRTResult:
         outputs |= {"decision": self.decision, "index": self.index}
-        return SPRTResult(statistic=statistic, alarms=self._alarms(alarms), **outputs)
+        return super()._result(statistic, alarms, outputs)
+
+
+@dataclass(frozen=True)
+class SPRTSpec(DetectorSpec):
+    nominal: Model
+    fault: Model
+    alpha: float
+    beta: float
+    lower: float
+    upper: float
+
+    KIND = "sprt"
+    RESULT = SPRTResult
+    NOT_ARGUMENTS = ("lower", "upper")
+
+    @property
+    def models(self) -> dict[str, Model]:
+        return {"nominal": self.nominal, "fault": self.fault}
+
+    def build(self, design: Design) -> _core.Engine:
+        return _core.sprt(design, self.lower, self.upper)
+
+    @staticmethod
+    def leading_arguments(file: FaultTables) -> tuple[object, ...]:
+        if (count := len(file.tables)) != 1:
+            raise InputError(
+                f"[detector]: this kind needs exactly one [faults.NAME] table, not {count}"
+            )
+        return file.nominal, *file.read(file.as_model).values()
+
+    def for_calibration(self, name: str) -> ThresholdSpec:
+        raise InputError(
+            "an SPRT decides once, so it has no false-alarm interval: its alpha is the chance of "
+            "a false alarm. To keep watch for the same fault, calibrate an OnsetBank"
+        )
+
+    def finished_after(self, detector: Detector[Any]) -> int | None:
+        index = engine_of(detector).status[1]
+        return None if index is None else index + 1
+
+    def self_test_onset(self, healthy_rows: int) -> int:
+        # It decides what has held since row 0.
+        return 0
+
+    def plan(self, detector: Detector[Any]) -> Plan:
+        levels, form = rust.thresholds(self.lower, self.upper), rust.variant("Form", self.form)
+        decided = "monitor.decision().map_or(-1.0, |end| u8::from(end.is_fault).into())"
+        return Plan(
+            "kfbank::Sprt<Real, Shape>",
+            [f"Monitor::new(&models[0], &models[1], {levels}, {form})"],
+            state_bytes=2 * self.parts.filter(),
+            code_kib=38,
+            readable={"decision": (1, f"out.fill({decided})")},
+        )

@@ -5,10 +5,10 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from .._base.arrays import Array, real_array
-from ..model._continuous import DYNAMICS, discretise
 from .._base.limits import MAX_BANK_BYTES
 from ..errors import InputError
 from ..model import Model
+from ..model._continuous import DYNAMICS, discretise
 
 # A step this close to the model's own, relatively, is that step: differences of times round.
 _ROUNDING = 1e-9

@@ -9,15 +9,15 @@ from typing import Any, Literal, TypeVar, cast
 
 import numpy as np
 
-from ..detectors._copies import Copies
-from ._lanes import LaneResults, lane_slices, run_lanes
-from ._log_streams import log_reader, read_and_run
 from .._base.settings import flag
 from .._base.workers import map_units, thread_count
-from ..detectors import KalmanFilter
 from ..detectors._base import Recursion
+from ..detectors._copies import Copies
+from ..detectors._protocol import spec_of
 from ..errors import InputError
 from ..results import Result
+from ._lanes import LaneResults, lane_slices, run_lanes
+from ._log_streams import log_reader, read_and_run
 
 __all__ = ["Fleet", "run_many"]
 
@@ -123,7 +123,7 @@ def run_many(
     ys: Any = y
     us: Any = u
     outcomes: list[Result | InputError] | LaneResults
-    if isinstance(detector, KalmanFilter) and (spans := lane_slices(model, y, u, threads)):
+    if spec_of(detector).IN_LANES and (spans := lane_slices(model, y, u, threads)):
         slices = [(ys[span], None if u is None else us[span]) for span in spans]
         work = partial(run_lanes, copies, keep, blank)
         blocks = map_units(work, slices, threads, executor, label)
@@ -193,6 +193,8 @@ def _check_layout(detector: Recursion[Any], names: Sequence[Any], y: object, u: 
 
 def _summary(errors: dict[Any, InputError], streams: int) -> str:
     names = list(errors)
-    listed = ", ".join(map(repr, names[:_MOST_NAMED])) + (", ..." * (len(names) > _MOST_NAMED))
+    listed = ", ".join(map(repr, names[:_MOST_NAMED])) + (
+        ", ..." if len(names) > _MOST_NAMED else ""
+    )
     first = errors[names[0]]
     return f"{len(names)} of {streams} streams failed ({listed}); see the result's errors. {first}"

@@ -1,7 +1,7 @@
 """A fleet of Kalman filters, with a stream in each vector lane."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from threading import Event
 from typing import Any
 
@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 from .. import _core
 from .._base.arrays import contiguous, real_array
 from ..detectors._copies import Copies
-from ._streams import run_streams
 from ..errors import InputError
 from ..model import Model
 from ..results import Floats, Result
+from ..results._result import from_row_zero, outputs_of
+from ._streams import run_streams
 
 _WIDEST_VECTOR = 16
 _FEWEST_STREAMS = 8
@@ -61,7 +62,7 @@ def run_lanes(
     u = np.empty((*y.shape[:2], 0)) if streams[1] is None else real_array("u", streams[1])
     outputs = {
         name: np.empty((*y.shape[:2], *value.shape[1:]), value.dtype)
-        for name, value in blank._fields().items()
+        for name, value in outputs_of(blank).items()
         if value is not None and name != "P"
     }
     left = _core.filter_fleet(
@@ -96,7 +97,7 @@ class LaneResults:
         }
         self._shared: dict[str, Any] = {}
         first = next((i for i in range(len(y)) if i not in self.singles), None)
-        if first is not None and blank._fields()["P"] is not None:
+        if first is not None and outputs_of(blank)["P"] is not None:
             # With no gaps, P does not depend on the data.
             with copies.fresh() as single:
                 P = single.run(y[first], None if u is None else u[first], keep="P").P
@@ -108,5 +109,4 @@ class LaneResults:
             return self.singles[stream]
         number, place = divmod(stream, self._size)
         views = {name: array[place] for name, array in self._blocks[number].outputs.items()}
-        context = replace(self._blank._context, y=real_array("y", self._y[stream]))
-        return replace(self._blank, _context=context, **views | self._shared)
+        return from_row_zero(self._blank, real_array("y", self._y[stream]), views | self._shared)

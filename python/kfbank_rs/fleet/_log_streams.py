@@ -5,17 +5,15 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from threading import Event
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from ..detectors._copies import Copies, check
-from ._streams import run_streams
+from .._base.workers import check_stop
+from .._logs.dialect import Dialect, KeywordDialect, check_time_column
+from ..detectors._copies import Copies
 from ..errors import InputError
 from ..model import Model
 from ..results import Result
-
-# Only those who read logs, or say how to, wait for `io` and its CSV parser to load.
-if TYPE_CHECKING:
-    from .._logs.dialect import Dialect
+from ._streams import run_streams
 
 
 @dataclass(frozen=True)
@@ -24,10 +22,11 @@ class LogReader:
 
     model: Model
     time: str | None
-    dialect: "Dialect"
+    dialect: Dialect
 
     def read(self, path: Path, stop: Event | None, warnings: list[str]) -> tuple[object, object]:
         """Return a log's `y` and `u`, and add to `warnings`."""
+        # Only those who read logs wait for polars to load.
         from .._logs.whole import read_whole
 
         model = self.model
@@ -36,7 +35,7 @@ class LogReader:
         columns = model.outputs, model.inputs or (), self.time
         step = model.dt if model.continuous else None
         return read_whole(
-            path, *columns, self.dialect, warnings.append, lambda _: check(stop), step
+            path, *columns, self.dialect, warnings.append, lambda _: check_stop(stop), step
         )
 
 
@@ -48,8 +47,6 @@ def log_reader(model: Model, y: object, time: str | None, **settings: Any) -> Lo
             if value is not None:
                 raise InputError(f"{name} is for reading logs, but no stream is the path of one")
         return None
-    from .._logs.dialect import KeywordDialect, check_time_column
-
     check_time_column(time, model.outputs or ())
     return LogReader(model, time, KeywordDialect(**settings))
 

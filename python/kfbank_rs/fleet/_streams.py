@@ -2,16 +2,16 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import replace
 from threading import Event
 from typing import Any
 
 import numpy as np
 
 from ..detectors._copies import Copies
-from ..model._data import as_rows
 from ..errors import InputError
+from ..model._data import Rows, as_rows
 from ..results import Result
+from ..results._result import from_row_zero, outputs_of
 
 # The core counts rows from the start of a call too, but the user never saw the pieces.
 _ROW_IN_PIECE = re.compile(r"row \d+ \(row (\d+) since the start\)")
@@ -40,16 +40,16 @@ def _run(
         y, u = as_rows(detector.model, y, u)
         joined: dict[str, Any] = {}
         for span in copies.pieces(len(y), stop):
-            result: Result = detector.run(y[span], u[span], keep=keep)
+            result: Result = detector.run(Rows(y[span], u[span]), keep=keep)
             if len(result) == len(y):
                 return result
             _join(joined, result, span, len(y))
-    return replace(result, _context=replace(result._context, start=0, y=y), **joined)
+    return from_row_zero(result, y, joined)
 
 
 def _join(joined: dict[str, Any], piece: Result, span: slice, rows: int) -> None:
     """Add a piece's per-row outputs and alarms. Any other field is right in the last piece."""
-    for name, value in piece._fields().items():
+    for name, value in outputs_of(piece).items():
         if isinstance(value, np.ndarray):
             if name not in joined:
                 joined[name] = np.empty((rows, *value.shape[1:]), value.dtype)

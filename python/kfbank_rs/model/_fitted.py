@@ -1,7 +1,7 @@
 """What a fitted model carries: its report, and a memory of the rows that it was fitted to."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -85,18 +85,19 @@ class ModelReport:
             lines.append(f"and {more} more: see to_frame()")
         return "\n".join(lines)
 
-    def _named(self, outputs: tuple[str, ...] | None) -> Self:
-        """Return the report for a model whose channels have these names."""
-        names = channel_names(outputs, len(self.channels))
-        new = dict(zip(self.channels, names, strict=True))
-        return replace(
-            self,
-            channels=names,
-            wrong_size=tuple(new[name] for name in self.wrong_size),
-            not_white=tuple(new[name] for name in self.not_white),
-            exact=tuple(new[name] for name in self.exact),
-            drifting=tuple(new[name] for name in self.drifting),
-        )
+
+def renamed(report: ModelReport, outputs: tuple[str, ...] | None) -> ModelReport:
+    """Return the report for a model whose channels have these names."""
+    names = channel_names(outputs, len(report.channels))
+    new = dict(zip(report.channels, names, strict=True))
+    return replace(
+        report,
+        channels=names,
+        wrong_size=tuple(new[name] for name in report.wrong_size),
+        not_white=tuple(new[name] for name in report.not_white),
+        exact=tuple(new[name] for name in report.exact),
+        drifting=tuple(new[name] for name in report.drifting),
+    )
 
 
 def channel_names(outputs: tuple[str, ...] | None, count: int) -> tuple[str, ...]:

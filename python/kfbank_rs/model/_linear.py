@@ -1,51 +1,29 @@
 """The linear Gaussian model of a plant."""
 
-import math
 import numbers
 from collections.abc import Iterable
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.arrays import Array, finite_array
-from ._continuous import DYNAMICS, discretise
 from .._base.covariance import check_cross_covariance, checked_covariance
-from ._fitted import ModelReport, Training
-from .._base.limits import MAX_CHANNELS, MAX_INPUTS, MAX_STATES
 from .._base.names import as_names, suggest
-from ._statespace import system_arguments, time_base
 from ..errors import InputError
+from ._continuous import DYNAMICS, discretise
+from ._fitted import ModelReport, Training, renamed
+from ._shapes import AXES, check_names, default, frozen, read_sizes, shaped
+from ._statespace import system_arguments, time_base
 
-__all__ = ["Model"]
+_Model = TypeVar("_Model", bound="Model")
 
 _PICKLE_FORMAT = 1
 
-# What each axis of each array counts.
-_AXES = {
-    "A": ("states", "states"),
-    "B": ("states", "inputs"),
-    "C": ("channels", "states"),
-    "D": ("channels", "inputs"),
-    "G": ("states", "process noises"),
-    "Q": ("process noises", "process noises"),
-    "R": ("channels", "channels"),
-    "N": ("process noises", "channels"),
-    "state_offset": ("states",),
-    "output_offset": ("channels",),
-    "x0": ("states",),
-    "P0": ("states", "states"),
-}
 _LABELS = ("dt", "inputs", "outputs")
-_FIELDS = (*_AXES, *_LABELS)
+_FIELDS = (*AXES, *_LABELS)
 # What `fit` adds. It is no part of the model's value.
 _FITTED = {"report": ModelReport, "_training": Training}
-_LIMITS = {
-    "states": MAX_STATES,
-    "channels": MAX_CHANNELS,
-    "inputs": MAX_INPUTS,
-    "process noises": MAX_STATES,
-}
 
 
 class Model:
@@ -136,7 +114,7 @@ class Model:
         values = (A, B, C, D, G, Q, R, N, state_offset, output_offset, x0, P0)
         arrays = {
             name: finite_array(name, value)
-            for name, value in zip(_AXES, values, strict=True)
+            for name, value in zip(AXES, values, strict=True)
             if value is not None
         }
         for name in "ACQR":
@@ -147,21 +125,21 @@ class Model:
             for argument, value in (("inputs", inputs), ("outputs", outputs))
             if value is not None
         }
-        sizes = _sizes(arrays, len(names.get("inputs", ())))
-        arrays = {name: _shaped(name, array, sizes) for name, array in arrays.items()}
-        _check_names(names, sizes)
+        sizes = read_sizes(arrays, len(names.get("inputs", ())))
+        arrays = {name: shaped(name, array, sizes) for name, array in arrays.items()}
+        check_names(names, sizes)
         for name in ("Q", "R", "P0"):
             if name in arrays:
                 arrays[name] = checked_covariance(name, arrays[name], definite=name == "R")
         if "N" in arrays:
             check_cross_covariance(arrays["Q"], arrays["N"], arrays["R"])
 
-        given: dict[str, Any] = {name: _frozen(array) for name, array in arrays.items()}
+        given: dict[str, Any] = {name: frozen(array) for name, array in arrays.items()}
         if dt is not None:
             given["dt"] = _time_step(dt)
         given |= {argument: value for argument, value in names.items() if value}
         attributes = {
-            name: given[name] if name in given else _default(name, sizes) for name in _FIELDS
+            name: given[name] if name in given else default(name, sizes) for name in _FIELDS
         }
         attributes |= {
             "n_states": sizes["states"],
@@ -229,7 +207,7 @@ class Model:
             inputs=inputs,
             outputs=outputs,
         )
-        given = dict(checked._given)
+        given = given_arguments(checked)
         dynamics = {name: given.pop(name) for name in DYNAMICS if name in given}
         stacks = discretise(dynamics, np.array([given["dt"]]))
         model = cls(**given, **{name: stack[0] for name, stack in stacks.items()})
@@ -300,11 +278,11 @@ class Model:
         if continuous is not None and changes.keys().isdisjoint((*DYNAMICS, "N")):
             return self.from_continuous(**(continuous | changes))
         sampled = self.replace(dt=changes["dt"]) if continuous and "dt" in changes else self
-        model = type(self)(**(sampled._given | changes))
+        model = type(self)(**(given_arguments(sampled) | changes))
         if self._training is None or model.n_outputs != self.n_outputs:
             return model
         report = self.report if changes.keys() <= {"x0", "P0", *_LABELS} else None
-        return model._fitted(report and report._named(model.outputs), self._training)
+        return with_fit(model, renamed(report, model.outputs) if report else None, self._training)
 
     __replace__ = replace
 
@@ -338,21 +316,17 @@ class Model:
             )
         Model.__init__(self, **state["arguments"])
         if dynamics := state.get("dynamics"):
-            object.__setattr__(self, "_dynamics", {k: _frozen(v) for k, v in dynamics.items()})
-        self._fitted(*(kind(**state[k]) if k in state else None for k, kind in _FITTED.items()))
-
-    def _fitted(self, report: ModelReport | None, training: Training | None) -> Self:
-        """Attach what `fit` found to a model that has just been made."""
-        object.__setattr__(self, "report", report)
-        object.__setattr__(self, "_training", training)
-        return self
+            object.__setattr__(self, "_dynamics", {k: frozen(v) for k, v in dynamics.items()})
+        for name, kind in _FITTED.items():
+            if name in state:
+                object.__setattr__(self, name, kind(**state[name]))
 
     def _key(self) -> tuple[object, ...]:
         values = [getattr(self, name) for name in _FIELDS]
         if self._dynamics is not None:
             # Plants that agree at this dt can differ at another.
-            sizes = _sizes(self._given | self._dynamics, self.n_inputs)
-            values += [self._dynamics.get(name, _default(name, sizes)) for name in DYNAMICS]
+            sizes = read_sizes(self._given | self._dynamics, self.n_inputs)
+            values += [self._dynamics.get(name, default(name, sizes)) for name in DYNAMICS]
         # Adding zero turns -0.0 into 0.0, whose bytes differ.
         return tuple(
             (value.shape, (value + 0.0).tobytes()) if isinstance(value, np.ndarray) else value
@@ -360,72 +334,27 @@ class Model:
         )
 
 
-def _sizes(arrays: dict[str, Array], named_inputs: int) -> dict[str, int]:
-    """Read each size from the first matrix that has it; the others must then agree."""
-
-    def length(name: str, axis: int) -> int:
-        return int(arrays[name].shape[axis]) if arrays[name].ndim == 2 else 1
-
-    states = int(arrays["A"].shape[0]) if arrays["A"].ndim else 1
-    sizes = {
-        "states": states,
-        "channels": length("C", 0),
-        "inputs": next((length(name, 1) for name in "BD" if name in arrays), named_inputs),
-        "process noises": length("G", 1) if "G" in arrays else states,
-    }
-    for what, size in sizes.items():
-        if size > _LIMITS[what]:
-            raise InputError(f"the model has {size} {what}, but the limit is {_LIMITS[what]}")
-        if size == 0 and what != "inputs":
-            raise InputError(f"the model has no {what}, but needs at least one")
-    return sizes
+def given_arguments(model: Model) -> dict[str, Any]:
+    """Return the arguments in discrete time that were not left out."""
+    return dict(model._given)  # noqa: SLF001
 
 
-def _shaped(name: str, array: Array, sizes: dict[str, int]) -> Array:
-    needed = tuple(sizes[axis] for axis in _AXES[name])
-    if array.shape == needed or (array.ndim == 0 and math.prod(needed) == 1):
-        return array.reshape(needed)
-    hint = ""
-    if len(needed) == 2 and name in ("A", "Q", "R", "P0") and array.shape == needed[:1]:
-        hint = f"; for a diagonal matrix use np.diag({name})"
-    elif len(needed) == 2 and name in ("A", "Q", "R", "P0") and array.ndim == 0:
-        hint = f"; for a diagonal matrix use {name} * np.eye({needed[0]})"
-    elif array.ndim == 1 and needed == (1, array.size):
-        hint = "; write one row as [[a, b, ...]]"
-    elif array.ndim == 1 and needed == (array.size, 1):
-        hint = "; write one column as [[a], [b], ...]"
-    given = f"has shape {array.shape}" if array.ndim else "is a scalar"
-    raise InputError(f"{name} {given}, but needs shape {needed} ({' by '.join(_AXES[name])}){hint}")
+def training_of(model: Model) -> Training | None:
+    """Return what a fitted model remembers of its log."""
+    return model._training  # noqa: SLF001
 
 
-def _check_names(names: dict[str, tuple[str, ...]], sizes: dict[str, int]) -> None:
-    for argument, what in (("inputs", "inputs"), ("outputs", "channels")):
-        if argument in names and len(names[argument]) != sizes[what]:
-            raise InputError(
-                f"{argument} has {len(names[argument])} name(s), but the model's number of "
-                f"{what} is {sizes[what]}"
-            )
-    for name in names.get("inputs", ()):
-        if name in names.get("outputs", ()):
-            raise InputError(f"{name!r} is named in both inputs and outputs")
+def with_fit(model: _Model, report: ModelReport | None, training: Training) -> _Model:
+    """Attach what `fit` found to a model that has just been made."""
+    object.__setattr__(model, "report", report)
+    object.__setattr__(model, "_training", training)
+    return model
 
 
 def _time_step(dt: object) -> float:
     if isinstance(dt, bool) or not isinstance(dt, numbers.Real) or not finite_array("dt", dt) > 0:
         raise InputError(f"dt must be a positive number, not {dt!r}")
     return float(dt)
-
-
-def _default(name: str, sizes: dict[str, int]) -> Array | None:
-    if name in ("x0", "P0", *_LABELS):
-        return None
-    shape = [sizes[axis] for axis in _AXES[name]]
-    return _frozen(np.eye(shape[0]) if name == "G" else np.zeros(shape))
-
-
-def _frozen(array: Array) -> Array:
-    # Backed by bytes, the copy cannot be made writeable again.
-    return np.frombuffer(array.tobytes(), dtype=np.float64).reshape(array.shape)
 
 
 def _brief(value: object) -> str:

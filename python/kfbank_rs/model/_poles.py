@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.arrays import Array
-from ._matrices import spectral_radius
 from ..errors import InputError
+from ._matrices import spectral_radius
 
 Poles: TypeAlias = NDArray[np.complex128]
 

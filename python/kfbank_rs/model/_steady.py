@@ -11,6 +11,8 @@ import numpy as np
 from .. import _core
 from .._base.arrays import Array, contiguous
 from .._base.covariance import joint_covariance, square_root, symmetric
+from ..errors import InputError, NumericalError
+from ._linear import Model
 from ._matrices import (
     STABLE_RADIUS,
     check_compatible,
@@ -18,8 +20,6 @@ from ._matrices import (
     spectral_radius,
     stationary_covariance,
 )
-from ..errors import InputError, NumericalError
-from ._linear import Model
 
 # Rounding moves a pole on the unit circle inwards by about the root of the machine's precision.
 _SETTLING_RADIUS = 1 - 1e-7
@@ -77,7 +77,7 @@ def _riccati(core: dict[str, Array], dtype: type) -> SteadyFilter | None:
     return SteadyFilter(P, S, gain, radius) if solved and radius < _SETTLING_RADIUS else None
 
 
-def drifts(nominal: Model, fault: Model, u: Array | None = None) -> tuple[float, float]:
+def mean_log_ratios(nominal: Model, fault: Model, u: Array | None = None) -> tuple[float, float]:
     """Return (mu0, mu1): the settled mean of one row's log-likelihood ratio, fault to nominal.
 
     mu0 holds when the nominal model is true, and mu1 when the fault is. See `divergences`.

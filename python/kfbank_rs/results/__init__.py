@@ -1,2 +1,49 @@
-from ._result import *
-from ._result import Context, Floats, log_odds_matrix
+"""What filters and detectors return."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from ._alarm import Alarm, Calibration
+from ._result import Context as Context
+from ._result import DetectorResult, Result
+from ._result import Floats as Floats
+from ._result import log_odds_matrix as log_odds_matrix
+
+# A detector's result is in the detector's file. `detectors` lists it here as it loads.
+if TYPE_CHECKING:
+    from ..detectors._detection import DetectionResult
+    from ..detectors._glr import GLRResult
+    from ..detectors._kalman import FilterResult
+    from ..detectors._modes import ModeResult
+    from ..detectors._particle import ParticleResult
+    from ..detectors._predictor import PredictorResult
+    from ..detectors._sprt import SPRTResult
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        import_module("..detectors", __name__)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
+
+
+__all__ = [
+    "Alarm",
+    "Calibration",
+    "DetectionResult",
+    "DetectorResult",
+    "FilterResult",
+    "GLRResult",
+    "ModeResult",
+    "ParticleResult",
+    "PredictorResult",
+    "Result",
+    "SPRTResult",
+]
+
+# Pickles name a class by its module, so they get the one that will not move.
+for _class in (Alarm, Calibration, Context, DetectorResult, Result):
+    _class.__module__ = __name__

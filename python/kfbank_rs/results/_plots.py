@@ -108,11 +108,11 @@ class _Trace:
     def __init__(self, values: Series, deviations: Series | None, start: int):
         self._values, self._deviations, self._start = values, deviations, start
         self._thin(0, len(values))
-        ends, spreads = _finite(np.concatenate([self._low, self._high])), _finite(self._spread)
+        ends, widths = _finite(np.concatenate([self._low, self._high])), _finite(self._half_width)
         room = 0.0
-        if ends.size and spreads.size:
+        if ends.size and widths.size:
             # A vague start or a gap gives a band so wide that it would flatten the estimate.
-            room = float(min(spreads.max(), max(1.5 * np.median(spreads), np.ptp(ends) / 2)))
+            room = float(min(widths.max(), max(1.5 * np.median(widths), np.ptp(ends) / 2)))
         self.span = (float(ends.min()) - room, float(ends.max()) + room) if ends.size else None
         self.infinite = bool(np.isinf(self._high).any())
 
@@ -120,9 +120,9 @@ class _Trace:
         self._shown = first, last
         rows, low, high = envelope(self._values[first:last])
         self._rows = self._start + first + rows
-        self._low, self._high, self._spread = low.astype(float), high.astype(float), np.empty(0)
+        self._low, self._high, self._half_width = low.astype(float), high.astype(float), np.empty(0)
         if self._deviations is not None:
-            self._spread = 2 * envelope(self._deviations[first:last])[2].astype(float)
+            self._half_width = 2 * envelope(self._deviations[first:last])[2].astype(float)
 
     def draw(self, ax: "Axes", span: Span, label: str, **style: Any) -> "Artist":
         """Draw the series, with what lies outside `span`, such as infinity, at its edge."""
@@ -140,8 +140,8 @@ class _Trace:
             seen = np.pad(~np.isnan(low), 1)
             lone = seen[1:-1] & ~seen[:-2] & ~seen[2:]
             line.set(marker="." if lone.any() else "", markevery=lone.repeat(2))
-            if self._spread.size:
-                below, above = np.fmax(low - self._spread, span[0]), high + self._spread
+            if self._half_width.size:
+                below, above = np.fmax(low - self._half_width, span[0]), high + self._half_width
                 outline = np.concatenate([below, np.fmin(above, span[1])[::-1]])
                 band.set_verts([np.column_stack([np.concatenate([rows, rows[::-1]]), outline])])
 

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from .. import _core
 from .._base.arrays import Array, finite_array
 from .._base.covariance import check_cross_covariance, square_root
-from ..model._data import as_inputs
-from ..model._matrices import check_compatible, initial_state
 from ..errors import InputError, NumericalError
 from ..model import Model
+from ..model._data import as_inputs
+from ..model._matrices import check_compatible, initial_state
 
 Schedule: TypeAlias = Model | Mapping[int, Model] | Sequence[tuple[Model, int]]
 Seed: TypeAlias = "int | np.random.SeedSequence | np.random.Generator | None"
@@ -110,8 +110,8 @@ def _draw(
 ) -> None:
     """Fill in `x` and `y`, one model's span of rows at a time."""
     previous = spans[0][0]
-    x0, spread = _start(previous)
-    x[0] = x0 + spread @ rng.standard_normal(len(x0))
+    x0, root = _start(previous)
+    x[0] = x0 + root @ rng.standard_normal(len(x0))
     # Drawn row by row, so that with one seed the rows before a change do not depend on it.
     channels = y.shape[1]
     draws = rng.standard_normal((len(y), channels + max(len(span[0].Q) for span in spans)))

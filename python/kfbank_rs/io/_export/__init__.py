@@ -14,20 +14,19 @@ from numpy.typing import DTypeLike
 
 from ... import _core
 from ..._base.arrays import Array
-from ...model._data import as_rows
+from ..._base.rust import c_string
 from ..._base.settings import flag, precision
+from ..._logs.dialect import Dialect
 from ...detectors import Detector
 from ...detectors._design import CPU_LEVEL
+from ...detectors._plan import Plan, Waits
+from ...detectors._protocol import remake, spec_of
+from ...detectors._registry import DETECTORS
 from ...errors import InputError
 from ...model import Model
-from ..._logs.dialect import Dialect
+from ...model._data import as_rows
 from ._folder import write_folder
-from ._kinds import PLANS
-from ..._base.literals import c_string
-from ...detectors._memory import Parts
-from ...detectors._plan import Plan
 from ._source import design_source, rows_source
-from ...detectors._onset_steady import check_steady, steady_plan, waits
 from ._test_rows import SelfTest, events, from_log, simulated
 
 # A monitor is built on the stack, so a larger one would not start on any usual thread.
@@ -84,46 +83,42 @@ def export(
     Warns:
         UserWarning: float32, or the steady-only build's wait, changes the self-test's alarms.
     """
-    if type(detector) not in PLANS:
+    if type(detector) not in DETECTORS:
         raise InputError(f"only a detector can be exported, not {type(detector).__name__}")
     if not isinstance(name, str) or not re.fullmatch(r"[a-z][a-z0-9_]{0,39}", name):
         raise InputError(f"name must be lower-case letters, digits and _, but is {name!r}")
     if name in _TAKEN_NAMES:
         raise InputError(f"name cannot be {name!r}: another library has it")
-    if flag("steady", steady):
-        check_steady(detector)
-    real = precision(detector._arguments["dtype"] if dtype is None else dtype)
-    parts = Parts.of(list(detector._models.values()), real.itemsize)
-    steady_waits = waits(detector) if steady else None
+    steady, spec = flag("steady", steady), spec_of(detector)
+    real = precision(spec.dtype if dtype is None else dtype).name
 
     # One lane gives the bits that the firmware will.
     earlier = CPU_LEVEL.set("scalar")
     try:
-        if steady_waits:
-            twin = detector._replace(dtype=real, warmup=steady_waits[0])
-            plan = steady_plan(twin, parts, *steady_waits)
+        if steady:
+            twin, plan = spec.steady_only(detector, real)
         else:
-            twin = detector._replace(dtype=real)
-            plan = PLANS[type(twin)](twin, twin._arguments, parts)
+            twin = remake(detector, dtype=real)
+            plan = spec_of(twin).plan(twin)
         if plan.state_bytes > _MOST_STATE_BYTES:
             raise InputError(
                 f"this monitor's state takes {plan.state_bytes:,} bytes, but an export's limit is "
                 f"{_MOST_STATE_BYTES:,}"
             )
-        test = _self_test(twin, y, u, steady=steady)
-        _warn_of_changes(detector, twin, test)
+        test = _self_test(twin, y, u, plan.waits)
+        _warn_of_changes(detector, twin, test, plan.waits)
     finally:
         CPU_LEVEL.reset(earlier)
 
-    design, constant_bytes = design_source(twin, plan, parts.n)
-    fields = _fields(twin, plan, test, name, steady_waits) | {"constant_bytes": constant_bytes}
+    design, constant_bytes = design_source(spec_of(twin), plan)
+    fields = _fields(twin, plan, test, name) | {"constant_bytes": constant_bytes}
     folder = resources.files(__package__) / "templates"
     files = {
         path: Template((folder / template).read_text("utf-8")).substitute(fields)
         for path, template in (_TEMPLATES | {f"include/{name}.h": "header.h.in"}).items()
     }
     files["detector/src/design.rs"] = design
-    files["detector/src/rows.rs"] = rows_source(test, real.name)
+    files["detector/src/rows.rs"] = rows_source(test, real)
     files |= {f"kfbank/{path}": text for path, text in _core.core_source()}
     return Export(
         path=write_folder(Path(out), files),
@@ -151,54 +146,54 @@ def read_rows(
     return np.vstack([batch.y for batch in batches]), np.vstack(inputs) if inputs else None
 
 
-def _self_test(twin: Detector[Any], y: object, u: object, *, steady: bool) -> SelfTest:
+def _self_test(twin: Detector[Any], y: object, u: object, waits: Waits | None) -> SelfTest:
     if y is None:
         if u is not None:
             raise InputError("u was given without y")
-        test = simulated(twin, twin._arguments.get("warmup", 0))
+        test = simulated(twin)
     else:
         rows, inputs = as_rows(twin.model, y, u)
         if not 0 < rows.size + inputs.size <= _MOST_TEST_VALUES:
             raise InputError(f"the self-test needs from 1 to {_MOST_TEST_VALUES:,} values")
-        if steady and np.isnan(rows).any():
+        if waits and np.isnan(rows).any():
             raise InputError(
                 "the self-test of a steady-only build cannot have missing values: it waits after "
                 "one, and Python does not"
             )
         test = from_log(twin, rows, inputs)
-    if steady and twin._arguments["after_alarm"] == "follow" and test.alarms:
+    if waits and waits.after_alarm and test.alarms:
         # After a change the steady-only build waits, and Python does not.
         end = test.alarms[0][0] + 1
         return SelfTest(test.y[:end], test.u[:end], test.alarms[:1])
     return test
 
 
-def _warn_of_changes(detector: Detector[Any], twin: Detector[Any], test: SelfTest) -> None:
-    precise = events(twin._replace(dtype="float64"), test.y, test.u)
+def _warn_of_changes(
+    detector: Detector[Any], twin: Detector[Any], test: SelfTest, waits: Waits | None
+) -> None:
+    precise = events(remake(twin, dtype="float64"), test.y, test.u)
     if precise != test.alarms:
         warnings.warn(
             f"float32 changes the self-test's alarms (row, onset, fault) from {precise[:5]} to "
             f'{test.alarms[:5]}; try form="bierman", rescale the model, or export in float64',
             stacklevel=3,
         )
-    elif events(detector._replace(dtype="float64"), test.y, test.u) != precise:
+    elif waits and events(remake(detector, dtype="float64"), test.y, test.u) != precise:
         warnings.warn(
-            f"the steady-only build waits {twin._arguments['warmup']} rows at the start, which "
+            f"the steady-only build waits {waits.warmup} rows at the start, which "
             "changes the self-test's alarms",
             stacklevel=3,
         )
 
 
-def _fields(
-    twin: Detector[Any], plan: Plan, test: SelfTest, name: str, steady_waits: tuple[int, int] | None
-) -> dict[str, Any]:
+def _fields(twin: Detector[Any], plan: Plan, test: SelfTest, name: str) -> dict[str, Any]:
     """Return what the templates have blanks for."""
-    model, single, upper = twin.model, twin._arguments["dtype"] == "float32", name.upper()
+    model, single, upper = twin.model, spec_of(twin).dtype == "float32", name.upper()
     columns = {"OUTPUT": model.outputs, "INPUT": model.inputs}
     missing = "The row's other channels are still used."
     is_steady = "Whether the next full row is a cheap one, with no covariance work."
-    if steady_waits:
-        warmup, recovery = steady_waits
+    if plan.waits:
+        warmup, recovery = plan.waits.warmup, plan.waits.recovery
         missing = (
             "This steady-only build then uses none of the row, drops every hypothesis, and cannot "
             f"alarm until {recovery + 1} full rows have passed. At first it waits {warmup} rows."
@@ -208,7 +203,7 @@ def _fields(
         "name": name,
         "NAME": upper,
         "version": _core.VERSION,
-        "kind": type(twin).__name__ + (", steady-only" if steady_waits else ""),
+        "kind": type(twin).__name__ + (", steady-only" if plan.waits else ""),
         "real": "f32" if single else "f64",
         "c_real": "float" if single else "double",
         "outputs": model.n_outputs,

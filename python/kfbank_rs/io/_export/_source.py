@@ -1,28 +1,27 @@
 """The generated Rust files: the design's constants, and the self-test's rows."""
 
-from typing import Any
-
 import numpy as np
 
-from ...detectors import Detector, OnsetBank
-from ...detectors._design import make_design
-from ..._base.literals import array, option, rust_string
+from ..._base.rust import array, option, rust_string
 from ...detectors._plan import Plan
+from ...detectors._protocol import Spec
 from ._test_rows import SelfTest
 
 _NOTICE = "//! Written by `kfbank export`. To change it, export again.\n"
 
 
-def _models(detector: Detector[Any]) -> tuple[str, int]:
+def _models(spec: Spec) -> tuple[str, int]:
     """Return a function that builds the models, and the count of their constants."""
-    dtype, shared = detector._arguments["dtype"], isinstance(detector, OnsetBank)
-    design = make_design(detector._models, "scalar", dtype, shared_start=shared)
+    dtype, design = spec.dtype, spec.design()
     first, entries, count = design.models[0][1], [], 0
     for number, (_, matrices) in enumerate(design.models):
         lines = []
         for name, values in matrices.items():
-            needed = name in ("A", "C", "Q", "R", "P0") or values.any()
-            if not np.array_equal(values, first[name]) if number else needed:
+            if number == 0:
+                needed = name in ("A", "C", "Q", "R", "P0") or bool(values.any())
+            else:
+                needed = not np.array_equal(values, first[name])
+            if needed:
                 field = name.title().replace("_", "")
                 lines.append(f"        (Field::{field}, &{array(values.ravel(), dtype)}),\n")
                 count += values.size
@@ -51,12 +50,12 @@ fn models() -> Result<[Model<Real, Shape>; {len(entries)}], kfbank::Error> {{
     return source, count
 
 
-def design_source(detector: Detector[Any], plan: Plan, states: int) -> tuple[str, int]:
+def design_source(spec: Spec, plan: Plan) -> tuple[str, int]:
     """Return `design.rs`, and the bytes of its constants."""
-    single, model = detector._arguments["dtype"] == "float32", detector.model
+    single, model = spec.dtype == "float32", next(iter(spec.models.values()))
     constants, size, build = plan.constants, plan.constant_bytes, plan.build
     if constants is None:
-        constants, count = _models(detector)
+        constants, count = _models(spec)
         size, build = count * (4 if single else 8), ["let models = models()?;", *build]
     arms = "".join(
         f"        {number} => out.get_mut(..{length}).map(|out| {fill}), // {name}\n"
@@ -68,7 +67,7 @@ def design_source(detector: Detector[Any], plan: Plan, states: int) -> tuple[str
 {imports}/// The precision.
 pub type Real = {"f32" if single else "f64"};
 /// The number of states.
-pub const STATES: usize = {states};
+pub const STATES: usize = {spec.states};
 /// The values in one row of measurements.
 pub const OUTPUTS: usize = {model.n_outputs};
 /// The values in one row of inputs.
@@ -78,7 +77,7 @@ pub type Shape = kfbank::Fixed<STATES, OUTPUTS, INPUTS>;
 /// The detector.
 pub type Monitor = {plan.type};
 /// The names of the faults, by the numbers in alarms.
-pub static NAMES: &[&core::ffi::CStr] = &[{", ".join(map(rust_string, detector._names))}];
+pub static NAMES: &[&core::ffi::CStr] = &[{", ".join(map(rust_string, spec.names))}];
 
 /// Builds the monitor. It fails only if the constants have been changed.
 pub fn new() -> Result<Monitor, kfbank::Error> {{

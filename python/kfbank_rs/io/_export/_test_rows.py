@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..._base.arrays import Array
-from ...detectors import GLR, SPRT, DetectionFilter, Detector, KalmanFilter
-from ...detectors._signature import resolve
+from ...detectors import Detector, KalmanFilter
+from ...detectors._protocol import remake, spec_of
 from ...errors import NumericalError
 from ...model import Model
 from ...scenarios import simulate
@@ -31,11 +31,8 @@ class SelfTest:
 
 def events(detector: Detector[Any], y: Array, u: Array) -> list[Event]:
     """Return the alarms of a fresh copy of `detector`."""
-    alarms = detector._replace().run(y, u, keep=()).alarms
-    return [
-        (a.index, a.onset, None if a.fault is None else detector._names.index(a.fault))
-        for a in alarms
-    ]
+    alarms, names = remake(detector).run(y, u, keep=()).alarms, spec_of(detector).names
+    return [(a.index, a.onset, None if a.fault is None else names.index(a.fault)) for a in alarms]
 
 
 def from_log(detector: Detector[Any], y: Array, u: Array) -> SelfTest:
@@ -43,10 +40,9 @@ def from_log(detector: Detector[Any], y: Array, u: Array) -> SelfTest:
     return SelfTest(y, u, events(detector, y, u))
 
 
-def simulated(detector: Detector[Any], wait: int) -> SelfTest:
-    """Return a self-test that is healthy for over `wait` rows, then faulty until it alarms."""
-    # An SPRT decides what has held since row 0, and the other detectors need the same states.
-    onset = 0 if isinstance(detector, SPRT) else wait + _HEALTHY_ROWS
+def simulated(detector: Detector[Any]) -> SelfTest:
+    """Return a self-test that is healthy for a while, then faulty until it alarms."""
+    onset = spec_of(detector).self_test_onset(_HEALTHY_ROWS)
     fault, test = _fault(detector), None
     for rows in _FAULTY_ROWS:
         u = np.sin(np.outer(np.arange(onset + rows), 0.1 + 0.07 * np.arange(fault.n_inputs)))
@@ -68,14 +64,10 @@ def simulated(detector: Detector[Any], wait: int) -> SelfTest:
 
 def _fault(detector: Detector[Any]) -> Model:
     """Return the first fault of the catalogue, or else one that shows clearly."""
-    models, model, arguments = list(detector._models.values()), detector.model, detector._arguments
-    if len(models) > 1:
-        return models[1]
-    state, output = np.zeros(model.n_states), np.eye(model.n_outputs)[0]
-    if isinstance(detector, GLR):
-        state, output, _, _ = resolve("", next(iter(arguments["faults"].values())), model)
-    elif isinstance(detector, DetectionFilter):
-        state, output = np.array(next(iter(arguments["directions"].values()))), 0 * output
+    spec, model = spec_of(detector), detector.model
+    if len(spec.models) > 1:
+        return list(spec.models.values())[1]
+    state, output = spec.fault_direction()
 
     # The size at which the largest effect on an innovation is some standard deviations.
     rows = model.n_states + 50

@@ -1,0 +1,267 @@
+"""All that other packages may know of a detector: its `Spec`, and the functions at the end.
+
+The spec is an object apart from the detector, so that none of this is public.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeVar
+
+import numpy as np
+
+from .. import _core
+from .._base.arrays import Array
+from ..errors import InputError
+from ..model import Model
+from ..results import Calibration, DetectorResult, Result
+from ._design import Design, Form, make_design
+from ._fault_tables import FaultTables, Table
+from ._memory import Parts
+from ._plan import Plan
+
+if TYPE_CHECKING:
+    from ._base import Detector, Recursion
+
+_Recursion = TypeVar("_Recursion", bound="Recursion[Any]")
+_Detector = TypeVar("_Detector", bound="Detector[Any]")
+_Spec = TypeVar("_Spec", bound="Spec", covariant=True)
+
+
+class Settings:
+    """The base of a dataclass of arguments that several detectors have."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spec(ABC):
+    """A filter or detector, less its state. Its fields are the checked arguments of its class."""
+
+    form: Form = "scalar"
+    dtype: str
+
+    RESULT: ClassVar[type[Result]] = DetectorResult
+    OUTPUTS: ClassVar[tuple[str, ...]] = ()
+    """The per-row outputs that `keep` can switch off."""
+    ON_REQUEST: ClassVar[tuple[str, ...]] = ()
+    """Those of them that are stored only if `keep` names them."""
+    TYPES: ClassVar[dict[str, type]] = {}
+    """The types of those that are not floats. The core writes every output as floats."""
+    NOT_ARGUMENTS: ClassVar[tuple[str, ...]] = ()
+    """The fields that the class does not take."""
+    SHARED_START: ClassVar[bool] = False
+    """Whether all models have the states, `x0` and `P0` of the first."""
+    IN_LANES: ClassVar[bool] = False
+    """Whether the core's `filter_fleet` gives its results, with a stream in each lane."""
+
+    @property
+    @abstractmethod
+    def models(self) -> dict[str, Model]:
+        """The models by name, the nominal one first."""
+
+    @abstractmethod
+    def build(self, design: Design) -> _core.Engine:
+        """Return the core's detector, before row 0."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The faults or modes, by the core's numbers for them."""
+        return tuple(self.models)
+
+    @property
+    def absent(self) -> tuple[str, ...]:
+        """The `OUTPUTS` that these settings do not give."""
+        return ()
+
+    @property
+    def states(self) -> int:
+        """The number of states of the largest model."""
+        return max(model.n_states for model in self.models.values())
+
+    def check_per_row(self, matrices: Sequence[str], engine: _core.Engine) -> None:  # noqa: B027
+        """Refuse those of the named matrices that must not change by row."""
+
+    def design(self) -> Design:
+        """Return the models as the core takes them."""
+        return make_design(self.models, self.form, self.dtype, shared_start=self.SHARED_START)
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the arguments that make this same detector again. Pickles hold them."""
+        form, dtype, *own = (field.name for field in fields(self))
+        found: dict[str, Any] = {}
+        for name in (*own, form, dtype):
+            value = getattr(self, name)
+            found |= vars(value) if isinstance(value, Settings) else {name: value}
+        return {name: value for name, value in found.items() if name not in self.NOT_ARGUMENTS}
+
+
+@dataclass(frozen=True, kw_only=True)
+class OneModel(Spec):
+    """The part of a spec that has only the healthy plant for a model."""
+
+    model: Model
+
+    @property
+    def models(self) -> dict[str, Model]:
+        return {"nominal": self.model}
+
+
+class DetectorSpec(Spec):
+    """What monitor files, reports, `evaluate` and `export` ask of any detector."""
+
+    KIND: ClassVar[str]
+    """Its `kind` in a monitor file."""
+    PLOTTED: ClassVar[tuple[str, ...]] = ()
+    """The `OUTPUTS` that the command line's report draws."""
+
+    @staticmethod
+    def leading_arguments(file: FaultTables) -> tuple[object, ...]:
+        """Return the first arguments from a monitor file. The rest are the keys of [detector]."""
+        file.forbid()
+        return (file.nominal,)
+
+    @staticmethod
+    def read_options(options: Table) -> Table:
+        """Return the keys of [detector] as arguments."""
+        return options
+
+    def for_calibration(self, name: str) -> "ThresholdSpec":
+        """Return this spec, or say why the class called `name` cannot be calibrated."""
+        raise InputError(
+            f"{name} has no threshold to calibrate; raise its confidence or hold for fewer false "
+            "alarms, and measure them with evaluate"
+        )
+
+    def finished_after(self, detector: "Detector[Any]") -> int | None:
+        """Return the rows that `detector` took to end its test for good, if it has."""
+        return None
+
+    @abstractmethod
+    def plan(self, detector: "Detector[Any]") -> Plan:
+        """Return the Rust that builds `detector` with fixed sizes."""
+
+    def steady_only(self, detector: "Detector[Any]", dtype: str) -> tuple["Detector[Any]", Plan]:
+        """Return the detector that the steady-only build behaves as, and that build's plan."""
+        raise InputError(
+            f"only an OnsetBank has a steady-only build, and this is {type(detector).__name__}"
+        )
+
+    def self_test_onset(self, healthy_rows: int) -> int:
+        """Return the row for the fault of an export's self-test, after so many watched rows."""
+        return healthy_rows
+
+    def fault_direction(self) -> tuple[Array, Array]:
+        """With one model, return a step in the state and in the outputs that would be found."""
+        (model,) = self.models.values()
+        return np.zeros(model.n_states), np.eye(model.n_outputs)[0]
+
+    @property
+    def parts(self) -> Parts:
+        """The sizes of the core's structs for these models."""
+        return Parts.of(list(self.models.values()), np.dtype(self.dtype).itemsize)
+
+
+class UnsettledError(InputError):
+    """The healthy statistic has no settled distribution to take a threshold from."""
+
+
+@dataclass(frozen=True)
+class EndlessPlant:
+    """The plant that `calibrate` simulates. Extra inputs hold its drifting modes at zero."""
+
+    settled: Model
+    """The healthy model, started from its filter's final covariance."""
+    held: Array
+    """States by extra inputs: a basis of those modes."""
+    driven: bool
+    """Whether the plant's own inputs are other than zero."""
+
+    def with_inputs(self, model: Model) -> Model:
+        """Return `model` with the extra inputs."""
+        if not self.held.size:
+            return model
+        D = np.pad(model.D, ((0, 0), (0, self.held.shape[1])))
+        return model.replace(B=np.hstack([model.B, self.held]), D=D, inputs=None)
+
+
+class ThresholdSpec(DetectorSpec):
+    """A detector that takes a `threshold`, which `calibrate` and `evaluate` vary."""
+
+    IN_DEVIATIONS: ClassVar[bool] = False
+    """Whether the statistic is in standard deviations, and not a chi-square or a log ratio."""
+    WEIGHS_MODELS: ClassVar[bool] = False
+    """Whether the statistic is a log-likelihood ratio of models, which inputs and states move."""
+
+    @property
+    @abstractmethod
+    def span(self) -> float:
+        """The rows that its windows and averages take to fill."""
+
+    @property
+    def unlimited_memory(self) -> bool:
+        """Whether evidence for a fault can build up for any number of rows."""
+        return False
+
+    @property
+    def rescales(self) -> bool:
+        """Whether the threshold sets the scale of the statistic."""
+        return False
+
+    def cost(self, one_filter: float) -> float:
+        """Return roughly the nanoseconds for a row, given those of a Kalman filter."""
+        return 1.5 * one_filter
+
+    def for_calibration(self, name: str) -> "ThresholdSpec":
+        return self
+
+    def exact_threshold(self, interval: float) -> float | None:
+        """Return the threshold for a false-alarm interval, if a formula gives it."""
+        return None
+
+    def threshold_bounds(self, interval: float) -> tuple[float, float] | None:
+        """Return the least threshold allowed and one that is safe in any case, if it has them."""
+        return None
+
+    def trial_threshold(self, interval: float) -> float:
+        """Return the threshold to simulate with: never reached, unless the detector `rescales`."""
+        return math.inf
+
+    def undisturbed(self) -> dict[str, Any]:
+        """Return the changes of arguments after which no alarm alters the statistic."""
+        return {"threshold": math.inf}
+
+    def stand_ins(self, plant: EndlessPlant) -> list[dict[str, Any]]:
+        """Return changes of arguments for copies on `plant`, whose largest statistic is its own."""
+        return [{"model": plant.with_inputs(plant.settled)}]
+
+
+class _HasSpec(Protocol[_Spec]):
+    @property
+    def _spec(self) -> _Spec: ...
+
+
+def spec_of(detector: _HasSpec[_Spec]) -> _Spec:
+    """Return what is known of a filter or detector."""
+    return detector._spec
+
+
+def calibration_spec(detector: "Detector[Any]") -> ThresholdSpec:
+    """Return the spec of a detector that has a threshold to choose, or say why it has none."""
+    return detector._spec.for_calibration(type(detector).__name__)
+
+
+def engine_of(detector: "Recursion[Any]") -> _core.Engine:
+    """Return the core's detector, which holds the state."""
+    return detector._engine
+
+
+def remake(detector: _Recursion, /, **changes: Any) -> _Recursion:
+    """Return a new detector, before row 0, with some arguments changed."""
+    return type(detector)(**detector._spec.arguments() | changes)
+
+
+def calibrated(detector: _Detector, calibration: Calibration) -> _Detector:
+    """Return a new detector with the threshold of `calibration`, which it remembers."""
+    made = remake(detector, threshold=calibration.threshold)
+    made._calibration = calibration
+    return made
