@@ -1,0 +1,122 @@
+"""What `kfbank` writes for other programs: the HTML report, CSV, and a fitted monitor."""
+
+import base64
+import csv
+import json
+import re
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import kfbank_rs as kf
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from kfbank_rs.cli import main
+from kfbank_rs.cli._traces import BUCKETS, Envelope
+from paths import EXAMPLES
+
+NILE, LOG = (EXAMPLES / "nile.toml").read_text("utf-8"), EXAMPLES / "nile.csv"
+
+
+def kfbank(*arguments):
+    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+
+
+def nile(tmp_path, fault):
+    path = tmp_path / "monitor.toml"
+    path.write_text(NILE.replace("faults.drop", f"faults.{json.dumps(fault)}"), "utf-8")
+    return path
+
+
+class Parsed(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.texts, self.links = set(), [], []
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for key, value in attributes if key in ("src", "href")]
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+
+def test_the_page_stands_alone_and_names_stay_text(tmp_path):
+    name, path = '<script>"$a_$&温</script>', tmp_path / "report.html"
+    result = kfbank("detect", nile(tmp_path, name), LOG, "--report", path)
+    assert (result.exit_code, result.stderr) == (0, "")
+    page = Parsed(path)
+    assert {name, "1904", "1899", "12.016522"} <= set(page.texts)
+    assert "script" not in page.tags
+    assert any("The model fits rows 0 to 27" in text for text in page.texts)
+    (link,) = page.links
+    svg = base64.b64decode(link.removeprefix("data:image/svg+xml;base64,"), validate=True)
+    assert {name, "volume", "threshold"} <= set(ElementTree.fromstring(svg).itertext())
+
+
+def test_the_page_shows_a_wrong_model(tmp_path):
+    monitor, log, path = tmp_path / "m.toml", tmp_path / "log.csv", tmp_path / "report.html"
+    monitor.write_text(NILE.replace('time = "year"', ""))
+    y = np.random.default_rng(0).normal(1000, 15099**0.5 / 2, 5000)
+    np.savetxt(log, y, header="volume", comments="")
+    kfbank("detect", monitor, log, "--report", path)
+    texts = Parsed(path).texts
+    assert any("does not fit rows 0 to 4999" in text for text in texts)
+    size = float(texts[texts.index("wrong size") - 3])
+    assert size == pytest.approx(0.25, rel=4 * (2 / 5000) ** 0.5)
+
+
+def test_an_envelope_keeps_each_buckets_extremes_wherever_batches_end():
+    rng = np.random.default_rng(0)
+    values = rng.standard_cauchy(BUCKETS * 16)
+    values[::7] = np.nan
+    envelope, cuts = Envelope(), np.unique(rng.integers(1, len(values), 40))
+    for start, part in zip([0, *cuts.tolist()], np.split(values, cuts), strict=True):
+        envelope.add(start, part)
+    low, high = envelope.points(len(values)).reshape(-1, 2).T
+    np.testing.assert_array_equal(low, np.nanmin(values.reshape(-1, 16), axis=1))
+    np.testing.assert_array_equal(high, np.nanmax(values.reshape(-1, 16), axis=1))
+
+
+@pytest.mark.parametrize(
+    ("name", "cell"),
+    [
+        ('a, "b"', 'a, "b"'),
+        ("=1+1", "'=1+1"),
+        ("-5 V", "'-5 V"),
+        ("+5 V", "'+5 V"),
+        ("@SUM(A1)", "'@SUM(A1)"),
+        ("a;=1+1", "a;'=1+1"),
+        ("a\r=1", r"a\r=1"),
+    ],
+)
+def test_names_stay_text_in_csv(tmp_path, name, cell):
+    text = kfbank("detect", nile(tmp_path, name), LOG, "--csv").stdout
+    (row,) = csv.DictReader(text.splitlines())
+    assert (row["fault"], row["index"], row["onset_time"]) == (cell, "33", "1899")
+    assert not re.search(r'(^|[,;\r])"*[=+@-]', text, re.MULTILINE)
+
+
+def test_csv_of_many_logs_keeps_negative_numbers():
+    text = kfbank("detect", EXAMPLES / "nile-glr.toml", LOG, LOG, "--csv").stdout
+    rows = list(csv.DictReader(text.splitlines()))
+    assert [row["log"] for row in rows] == [str(LOG)] * 2
+    assert float(rows[0]["magnitude"]) == pytest.approx(-289.697, abs=1e-3)
+
+
+def test_fit_writes_the_monitor_that_python_makes(tmp_path):
+    plant = kf.Model(A=0.8, B=1, C=[[1], [2]], Q=0.1, R=np.eye(2))
+    u = np.random.default_rng(0).normal(size=(1500, 1))
+    y = kf.simulate(plant, 1500, u=u, seed=1).y
+    log, out = tmp_path / "log.csv", tmp_path / "monitor.toml"
+    np.savetxt(log, np.c_[np.arange(1500), y, u], delimiter=",", header='t,"a,1",b,u', comments="")
+    columns = ["--outputs", '"a,1", b', "--inputs", "u", "--time", "t"]
+    result = kfbank(
+        "fit", log, "--out", out, *columns, "--dt", 2, "--false-alarm-interval", "10 min"
+    )
+    assert result.exit_code == 0, result.stderr
+    expected, written = kf.calibrate(kf.InnovationTest(kf.fit(y, u)), 300, y, u), kf.load(out)
+    assert written.threshold == pytest.approx(expected.threshold, rel=1e-9)
+    np.testing.assert_allclose(written.run(y, u).statistic, expected.run(y, u).statistic, 1e-6)
+    assert json.loads(kfbank("detect", out, log, "--json").stdout)["rows"] == 1500
