@@ -7,7 +7,7 @@ from . import _core
 from .errors import InputError, NumericalError
 
 # These modules load on first use, so that `kfbank --help` and short scripts do not wait for them.
-_LAZY = ("model", "results", "detectors", "scenarios", "analysis", "fleet", "io")
+_LAZY = ("model", "results", "detectors", "scenarios", "fleet", "analysis", "io")
 
 if TYPE_CHECKING:
     from . import scenarios

@@ -2,8 +2,18 @@
 
 from typing import Final
 
+from ..errors import InputError
+
 MAX_STATES: Final = 512
 MAX_CHANNELS: Final = 256
 MAX_INPUTS: Final = 256
 MAX_MODELS: Final = 4096
 MAX_BANK_BYTES: Final = 4 * 2**30
+
+
+def check_bytes(what: str, needed: int, advice: str = "", limit: int = MAX_BANK_BYTES) -> None:
+    """Refuse to take over `limit` bytes. `what` is the start of the message, with its verb."""
+    if needed > limit:
+        raise InputError(
+            f"{what} {needed / 2**30:.1f} GiB, but the limit is {limit // 2**30} GiB{advice}"
+        )

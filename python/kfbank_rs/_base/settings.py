@@ -106,9 +106,9 @@ def check_keys(table: Mapping[str, object], known: Collection[str]) -> None:
 
 
 @contextmanager
-def within(place: str) -> Iterator[None]:
-    """Say where an input error comes from."""
+def within(place: str, joint: str = ": ") -> Iterator[None]:
+    """Say where an input error comes from, unless `place` is empty."""
     try:
         yield
     except InputError as error:
-        raise type(error)(f"{place}: {error}") from None
+        raise type(error)(f"{place}{joint}{error}" if place else str(error)) from None

@@ -31,7 +31,8 @@ def read_cells(
             stop = start
             for frame in table.slice(start, step).collect().iter_slices(_MOST_ROWS):
                 columns = {name: _plain(path, frame[labels[i]]) for name, i in places.items()}
-                rows = np.arange(stop, stop := stop + len(frame))
+                rows = stop + np.arange(len(frame))
+                stop += len(frame)
                 yield Cells(path, columns, rows, stop / total, None)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
         cause = str(error).partition("\n")[0]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._base.arrays import Array, finite_array
+from .._base.limits import check_bytes
 from ..errors import InputError
 from ..model import Model
 from ..model._data import as_inputs
@@ -30,11 +31,7 @@ def check_log_size(model: Model, rows: int) -> None:
     """Refuse a log that would not fit the limit."""
     # The simulation holds about three copies of the states and of the channels.
     needed = 8 * rows * (3 * (model.n_states + model.n_outputs) + model.n_inputs + 1)
-    if needed > MAX_LOG_BYTES:
-        raise InputError(
-            f"a simulated log of {rows} rows needs {needed / 2**30:.1f} GiB, but the limit is "
-            f"{MAX_LOG_BYTES / 2**30:.0f} GiB"
-        )
+    check_bytes(f"a simulated log of {rows} rows needs", needed, limit=MAX_LOG_BYTES)
 
 
 def with_start(model: Model) -> Model:

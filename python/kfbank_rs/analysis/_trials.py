@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base.arrays import Array
+from .._base.settings import within
 from .._base.workers import check_stop
 from ..detectors import Detector
 from ..detectors._protocol import ThresholdSpec, remake, spec_of
-from ..errors import InputError
 from ..model import Model
 from ..results import Alarm
 from ._logs import draw_log
@@ -69,6 +69,7 @@ def run_unit(unit: Unit, stop: Event | None) -> dict[str, list[Trial]]:
     detectors = {name: remake(detector) for name, detector in unit.detectors.items()}
     silent = {name: _undisturbed(detectors[name]) for name in unit.levels}
     healthy = unit.name is None
+    logs = "the healthy logs" if healthy else f"fault {unit.name!r}"
     trials: dict[str, list[Trial]] = {name: [] for name in detectors}
     for run in unit.runs:
         # Keyed by name, a fault's logs do not depend on which other faults are tried.
@@ -76,7 +77,7 @@ def run_unit(unit: Unit, stop: Event | None) -> dict[str, list[Trial]]:
         rng = np.random.default_rng(np.random.SeedSequence(unit.seed, spawn_key=key))
         onset = int(rng.integers(*unit.onsets, endpoint=True))
         rows = onset + unit.rows if healthy else unit.rows
-        try:
+        with within(f"in run {run} of {logs}", ", "):
             y, u = draw_log(unit.nominal, unit.fault, onset, rows, unit.period, rng)
             for name, detector in detectors.items():
                 alarms, statistic = _watch(detector, y, u, stop, bool if healthy else _isolates)
@@ -90,9 +91,6 @@ def run_unit(unit: Unit, stop: Event | None) -> dict[str, list[Trial]]:
                 named = next((alarm.fault for alarm in alarms if _isolates(alarm)), None)
                 end = spec_of(detector).finished_after(detector) or rows
                 trials[name].append(Trial(onset, end, alarms[0] if alarms else None, named, sweep))
-        except InputError as error:
-            logs = "the healthy logs" if healthy else f"fault {unit.name!r}"
-            raise type(error)(f"in run {run} of {logs}, {error}") from None
     return trials
 
 

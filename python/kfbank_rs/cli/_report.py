@@ -77,13 +77,9 @@ class Reports:
 
     def to_table(self) -> str:
         """Return a line for each alarm, and counts."""
-        good = [(name, found) for name, found in self.logs if isinstance(found, Report)]
-        rows = [
-            {"log": printable(name)} | _cells(alarm)
-            for name, found in good
-            for alarm in found.alarms
-        ]
-        total = _counted(sum(found.rows for _, found in good), "row")
+        good = [found for _, found in self.logs if isinstance(found, Report)]
+        rows = [{"log": printable(alarm["log"])} | _cells(alarm) for alarm in self.alarms]
+        total = _counted(sum(found.rows for found in good), "row")
         summary = f"{_counted(len(rows), 'alarm')} in {total} of {_counted(len(good), 'log')}"
         if failed := len(self.logs) - len(good):
             summary += f"; {_counted(failed, 'log')} failed"

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any, Generic, Literal, Protocol, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, cast
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ..model._fitted import channel_names
 from ..model._matrices import check_compatible
 from ..results import Alarm, Calibration, Context, DetectorResult, Floats, Result
 from ._design import PerRow, as_one_row, per_row_changes
-from ._protocol import DetectorSpec, Spec
+from ._protocol import DetectorSpec, Spec, engine_of, spec_of
 
 if TYPE_CHECKING:
     from .._core import AlarmFields
@@ -24,27 +24,38 @@ PICKLE_FORMAT = 1
 
 _Result = TypeVar("_Result", bound=Result)
 _Detection = TypeVar("_Detection", bound=DetectorResult)
-_Value = TypeVar("_Value", covariant=True)
+_Value = TypeVar("_Value")
 
 
-class ReadOnly(Protocol[_Value]):
-    """A property, with the type of its value."""
+class Setting(property, Generic[_Value]):
+    """A read-only attribute: the spec's field of the same name."""
 
-    def __get__(self, instance: Any, owner: Any = None, /) -> _Value: ...
+    def __init__(self, doc: str) -> None:
+        super().__init__(self._read)
+        self.__doc__ = doc
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def _read(self, detector: "Recursion[Any]") -> Any:
+        return getattr(spec_of(detector), self._name)
+
+    if TYPE_CHECKING:
+
+        def __get__(self, instance: Any, owner: Any = None, /) -> _Value: ...  # type: ignore[override]
 
 
-def latest(output: str, doc: str, convert: Callable[[Any], Any] = np.asarray) -> ReadOnly[Any]:
-    """Return a property for an output of the latest row. An absent one is `None`."""
+class Latest(Setting[_Value]):
+    """A read-only attribute: the latest row's output of the same name, or `None` if absent."""
 
-    def read(self: "Recursion[Any]") -> Any:
-        return None if output in self._absent else convert(self._engine.latest(output))
+    def __init__(self, doc: str, convert: Callable[[Any], Any] = np.asarray) -> None:
+        super().__init__(doc)
+        self._convert = convert
 
-    return property(read, doc=doc)
-
-
-def setting(name: str, doc: str) -> ReadOnly[Any]:
-    """Return a property for an attribute of the spec."""
-    return property(lambda self: getattr(self._spec, name), doc=doc)
+    def _read(self, detector: "Recursion[Any]") -> Any:
+        if self._name in spec_of(detector).absent:
+            return None
+        return self._convert(engine_of(detector).latest(self._name))
 
 
 class Recursion(ABC, Generic[_Result]):
@@ -52,7 +63,7 @@ class Recursion(ABC, Generic[_Result]):
 
     def __init__(self, spec: Spec) -> None:
         check_compatible(spec.models, same_states=spec.SHARED_START)
-        self._spec, self._names, self._absent = spec, spec.names, spec.absent
+        self._spec, self._names = spec, spec.names
         self._model = _with_all_names(list(spec.models.values()))
         self._channels = channel_names(self._model.outputs, self._model.n_outputs)
         self._design = spec.design()
@@ -97,7 +108,8 @@ class Recursion(ABC, Generic[_Result]):
         outputs = dict.fromkeys(self._spec.OUTPUTS)
         for name, array in zip(kept, arrays, strict=True):
             outputs[name] = array.astype(types[name]) if name in types else array
-        return self._result(statistic, alarms, {"_context": context, **outputs})
+        summary = self._summary(statistic, alarms)
+        return cast(_Result, self._spec.RESULT(_context=context, **outputs, **summary))
 
     def reset(self) -> None:
         """Go back to before row 0."""
@@ -105,14 +117,14 @@ class Recursion(ABC, Generic[_Result]):
 
     def _kept(self, keep: Iterable[str] | None) -> tuple[str, ...]:
         """Return the optional outputs to store."""
-        outputs = self._spec.OUTPUTS
+        outputs, absent = self._spec.OUTPUTS, self._spec.absent
         if keep is None:
             names = set(outputs).difference(self._spec.ON_REQUEST)
         else:
             asked = [keep] if isinstance(keep, str) or not isinstance(keep, Iterable) else keep
             known = (*outputs, "statistic", "loglik", "alarms")
             names = {choice("keep", name, known) for name in asked}
-        return tuple(name for name in outputs if name in names and name not in self._absent)
+        return tuple(name for name in outputs if name in names and name not in absent)
 
     def _step(self, y: object, u: object, matrices: Mapping[str, PerRow]) -> "list[AlarmFields]":
         """Take one row of any kind."""
@@ -134,10 +146,8 @@ class Recursion(ABC, Generic[_Result]):
         return None
 
     @abstractmethod
-    def _result(
-        self, statistic: Floats, alarms: "list[AlarmFields]", outputs: dict[str, Any]
-    ) -> _Result:
-        """Return the result of a run. `outputs` are keyword arguments of its class."""
+    def _summary(self, statistic: Floats, alarms: "list[AlarmFields]") -> dict[str, Any]:
+        """Return the fields of a result that `keep` has no say in."""
 
     def __getstate__(self) -> dict[str, Any]:
         arguments, state = self._spec.arguments(), self._engine.save()
@@ -206,11 +216,8 @@ class Detector(Recursion[_Detection]):
     def _level(self) -> float | None:
         return getattr(self, "threshold", None)
 
-    def _result(
-        self, statistic: Floats, alarms: "list[AlarmFields]", outputs: dict[str, Any]
-    ) -> _Detection:
-        outputs |= {"statistic": statistic, "alarms": self._alarms(alarms)}
-        return cast(_Detection, self._spec.RESULT(**outputs))
+    def _summary(self, statistic: Floats, alarms: "list[AlarmFields]") -> dict[str, Any]:
+        return {"statistic": statistic, "alarms": self._alarms(alarms)}
 
     def _alarms(self, alarms: "list[AlarmFields]") -> list[Alarm]:
         names = self._names

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .._base.arrays import Array, real_array
 from .._base.names import suggest
-from .._base.settings import choice, precision
+from .._base.settings import choice, precision, within
 from ..errors import InputError
 from ..model import Model
 from ..model._matrices import core_matrices, initial_state, per_row_matrices
@@ -52,11 +52,8 @@ def make_design(
     start: dict[str, Array] = {}
     for name, model in models.items():
         if not (shared_start and start):
-            try:
+            with within(f"in model {name!r}" if len(models) > 1 else "", ", "):
                 start = dict(zip(("x0", "P0"), initial_state(model), strict=True))
-            except InputError as error:
-                where = f"in model {name!r}, " if len(models) > 1 else ""
-                raise type(error)(f"{where}{error}") from None
         prepared.append((name, _padded(core_matrices(model) | start, states - model.n_states)))
     return Design(
         models=prepared,

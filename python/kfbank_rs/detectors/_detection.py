@@ -19,16 +19,12 @@ from ..model._matrices import check_compatible
 from ..model._poles import as_poles
 from ..results import Alarm, DetectorResult, Floats
 from ..results._plots import Panel
-from ._base import Detector, ReadOnly, latest, setting
+from ._base import Detector, Latest, Setting
 from ._design import Design
 from ._detection_design import fixed_gain
 from ._fault_tables import FaultTables, Table
 from ._plan import Plan
-from ._protocol import (
-    OneModel,
-    ThresholdSpec,
-    engine_of,
-)
+from ._protocol import OneModel, ThresholdSpec, engine_of
 from ._signature import as_vector
 
 if TYPE_CHECKING:
@@ -81,21 +77,17 @@ class DetectionFilter(Detector[DetectionResult]):
             a stable filter.
     """
 
-    threshold: ReadOnly[float] = setting(
-        "threshold", "The level of the statistic that raises an alarm."
+    threshold = Setting[float]("The level of the statistic that raises an alarm.")
+    window = Setting[int]("The estimates in each sum.")
+    fault = Latest[Floats]("The latest estimate of each fault, or NaN where a gap has hidden it.")
+    fault_std = Latest[Floats](
+        "The standard deviations of those estimates, infinite for the hidden ones."
     )
-    window: ReadOnly[int] = setting("window", "The estimates in each sum.")
-    fault: ReadOnly[Floats] = latest(
-        "fault", "The latest estimate of each fault, or NaN where a gap has hidden it."
+    score = Latest[Floats](
+        "The sum of each fault's latest estimates, in standard deviations of that sum."
     )
-    fault_std: ReadOnly[Floats] = latest(
-        "fault_std", "The standard deviations of those estimates, infinite for the hidden ones."
-    )
-    score: ReadOnly[Floats] = latest(
-        "score", "The sum of each fault's latest estimates, in standard deviations of that sum."
-    )
-    x: ReadOnly[Floats] = latest(
-        "x", "The estimate of the state as it was `lag` rows ago, which the faults do not bias."
+    x = Latest[Floats](
+        "The estimate of the state as it was `lag` rows ago, which the faults do not bias."
     )
 
     def __init__(

@@ -17,15 +17,11 @@ from ..model import Model
 from ..model._matrices import check_compatible
 from ..results import DetectorResult, Floats
 from ..results._plots import Panel
-from ._base import Detector, ReadOnly, latest, setting
+from ._base import Detector, Latest, Setting
 from ._design import Design, Form
 from ._fault_tables import FaultTables, Table
 from ._plan import Plan
-from ._protocol import (
-    EndlessPlant,
-    OneModel,
-    ThresholdSpec,
-)
+from ._protocol import EndlessPlant, OneModel, ThresholdSpec
 from ._signature import Signature, resolve
 
 _SIGNATURE_IN_RUST = [
@@ -71,18 +67,14 @@ class GLR(Detector[GLRResult]):
         dtype: float64 or float32.
     """
 
-    threshold: ReadOnly[float] = setting(
-        "threshold", "The level of the statistic that raises an alarm."
+    threshold = Setting[float]("The level of the statistic that raises an alarm.")
+    window = Setting[int]("The latest rows that can be an onset.")
+    margin = Setting[float]("Faults within this of the best ratio are an alarm's candidates.")
+    x = Latest[Floats](
+        "The state estimate after the latest row, corrected for the faults reported so far."
     )
-    window: ReadOnly[int] = setting("window", "The latest rows that can be an onset.")
-    margin: ReadOnly[float] = setting(
-        "margin", "Faults within this of the best ratio are an alarm's candidates."
-    )
-    x: ReadOnly[Floats] = latest(
-        "x", "The state estimate after the latest row, corrected for the faults reported so far."
-    )
-    fault: ReadOnly[Floats] = latest(
-        "fault", "The present value of each fault, from the alarms so far and the rows since."
+    fault = Latest[Floats](
+        "The present value of each fault, from the alarms so far and the rows since."
     )
 
     def __init__(

@@ -18,7 +18,7 @@ from ._modes import CONFIDENCE, DWELL, HOLD, Prior
 from ._plan import Plan
 
 
-class IMM(_modes.ModeDetector):
+class IMM(_modes.ModeBank):
     """Tracks a plant that switches between modes as a Markov chain.
 
     Before each row, every mode's filter restarts from a mixture of all of them. That finds a change

@@ -12,14 +12,11 @@ from .._base.settings import choice, number, precision, whole
 from ..model import Model
 from ..model._matrices import check_compatible
 from ..results import DetectorResult
-from ._base import Detector, ReadOnly, setting
+from ._base import Detector, Setting
 from ._design import Design, Form
 from ._innovation_levels import level
 from ._plan import Plan
-from ._protocol import (
-    OneModel,
-    ThresholdSpec,
-)
+from ._protocol import OneModel, ThresholdSpec
 
 
 class InnovationTest(Detector[DetectorResult]):
@@ -39,9 +36,7 @@ class InnovationTest(Detector[DetectorResult]):
         dtype: float64 or float32.
     """
 
-    threshold: ReadOnly[float] = setting(
-        "threshold", "The level of the statistic that raises an alarm."
-    )
+    threshold = Setting[float]("The level of the statistic that raises an alarm.")
 
     def __init__(
         self,

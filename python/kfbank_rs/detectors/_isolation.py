@@ -22,7 +22,7 @@ from ._modes import CONFIDENCE, FORGETTING, HOLD, Prior
 from ._plan import Plan
 
 
-class IsolationBank(_modes.ModeDetector):
+class IsolationBank(_modes.ModeBank):
     """Says which mode is in force, with one filter for each and a memory that fades.
 
     The statistic is the probability that the mode is not the accepted one: at first the mode of

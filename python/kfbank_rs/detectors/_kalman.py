@@ -1,7 +1,7 @@
 """The plain Kalman filter."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from numpy.typing import DTypeLike
 
@@ -10,14 +10,9 @@ from .._base.settings import precision
 from ..model import Model
 from ..results import Floats, Result
 from ..results._plots import Panel
-from ._base import ReadOnly, Recursion, latest
+from ._base import Latest, Recursion
 from ._design import Design, Form, PerRow
-from ._protocol import (
-    OneModel,
-)
-
-if TYPE_CHECKING:
-    from .._core import AlarmFields
+from ._protocol import OneModel
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -51,10 +46,10 @@ class KalmanFilter(Recursion[FilterResult]):
         dtype: The precision of all arithmetic and outputs: float64 or float32.
     """
 
-    x: ReadOnly[Floats] = latest("x", "The state estimate after the latest row.")
-    P: ReadOnly[Floats] = latest("P", "The covariance of `x`.")
-    innovation: ReadOnly[Floats] = latest(
-        "innovation", "The latest row less its prediction, with NaN for each missing channel."
+    x = Latest[Floats]("The state estimate after the latest row.")
+    P = Latest[Floats]("The covariance of `x`.")
+    innovation = Latest[Floats](
+        "The latest row less its prediction, with NaN for each missing channel."
     )
 
     def __init__(self, model: Model, *, form: Form = "scalar", dtype: DTypeLike = "float64"):
@@ -70,10 +65,8 @@ class KalmanFilter(Recursion[FilterResult]):
         """The latest row's log-likelihood, given the rows before it."""
         return self._engine.statistic
 
-    def _result(
-        self, statistic: Floats, alarms: "list[AlarmFields]", outputs: dict[str, Any]
-    ) -> FilterResult:
-        return FilterResult(loglik=statistic, **outputs)
+    def _summary(self, statistic: Floats, alarms: object) -> dict[str, Any]:
+        return {"loglik": statistic}
 
 
 class KalmanSpec(OneModel):

@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeAlias
+from functools import cached_property
+from typing import Any, ClassVar, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._base import rust
 from .._base.arrays import Array, finite_array
-from .._base.limits import MAX_BANK_BYTES
+from .._base.limits import check_bytes
 from .._base.names import suggest
 from .._base.settings import by_name, number, whole
 from ..errors import InputError
@@ -17,11 +18,12 @@ from ..model import Model
 from ..model._matrices import check_compatible
 from ..results import DetectorResult, Floats, log_odds_matrix
 from ..results._plots import Panel, probabilities
-from ._base import Detector, ReadOnly, latest, setting
+from ._base import Detector, Latest
 from ._fault_tables import FaultTables
 from ._plan import Plan
 from ._protocol import DetectorSpec, Settings
 
+_Result = TypeVar("_Result", bound=DetectorResult)
 Prior: TypeAlias = Mapping[str, float] | Sequence[float] | Floats | None
 
 FORGETTING = {"log_odds": 0.97, "probability": 0.999}
@@ -73,34 +75,31 @@ class ModeResult(DetectorResult):
         return panels if any(panel.series for panel in panels) else super()._panels()
 
 
-class ModeDetector(Detector[ModeResult]):
+class ModeDetector(Detector[_Result]):
     """Gives the probability of each mode, and alarms once a new mode is confident and has held."""
 
-    modes: ReadOnly[tuple[str, ...]] = setting(
-        "names", "The modes' names, in the order of every output."
+    probability = Latest[Floats]("Each mode's probability after the latest row.")
+    mode = Latest[int]("The most probable mode's place in `modes`.", int)
+
+    @property
+    def modes(self) -> tuple[str, ...]:
+        """The modes' names, in the order of every output."""
+        return self._names
+
+
+class ModeBank(ModeDetector[ModeResult]):
+    """A detector with one filter for each mode."""
+
+    log_probability = Latest[Floats](
+        "Their logarithms, which stay exact where a probability underflows."
     )
-    probability: ReadOnly[Floats] = latest(
-        "probability", "Each mode's probability after the latest row."
+    x = Latest[Floats | None](
+        "The mixed state estimate, or `None` if the modes differ in their number of states."
     )
-    log_probability: ReadOnly[Floats] = latest(
-        "log_probability", "Their logarithms, which stay exact where a probability underflows."
-    )
-    mode: ReadOnly[int] = latest("mode", "The most probable mode's place in `modes`.", int)
-    x: ReadOnly[Floats | None] = latest(
-        "x", "The mixed state estimate, or `None` if the modes differ in their number of states."
-    )
-    P: ReadOnly[Floats | None] = latest(
-        "P", "The covariance of `x`, with the spread of the modes' estimates."
-    )
-    parameter_mean: ReadOnly[Floats | None] = latest(
-        "parameter_mean", "The mean of the modes' parameters, if they have any."
-    )
-    parameter_covariance: ReadOnly[Floats | None] = latest(
-        "parameter_covariance", "Their covariance."
-    )
-    parameter_map: ReadOnly[Floats | None] = latest(
-        "parameter_map", "The parameters of the most probable mode."
-    )
+    P = Latest[Floats | None]("The covariance of `x`, with the spread of the modes' estimates.")
+    parameter_mean = Latest[Floats | None]("The mean of the modes' parameters, if they have any.")
+    parameter_covariance = Latest[Floats | None]("Their covariance.")
+    parameter_map = Latest[Floats | None]("The parameters of the most probable mode.")
 
     @property
     def log_odds(self) -> Floats:
@@ -157,7 +156,7 @@ class ModeBankSpec(ModeSpec):
     OUTPUTS = ("probability", "log_probability", "mode", *_STATE, *_PARAMETERS)
     PLOTTED = ("probability", "parameter_mean", "parameter_covariance")
 
-    @property
+    @cached_property
     def absent(self) -> tuple[str, ...]:
         same_states = len({mode.n_states for mode in self.modes.values()}) == 1
         return (() if same_states else _STATE) + (() if self.parameters else _PARAMETERS)
@@ -196,7 +195,9 @@ def checked_acceptance(
     modes: Mapping[str, Model], prior: Prior, confidence: float, hold: int
 ) -> Acceptance:
     """Check the settings that every detector of modes has."""
-    _check_memory(modes)
+    size = max(mode.n_states + mode.n_outputs for mode in modes.values())
+    # Each mode has about twenty matrices, with its copies in Python and in the bindings.
+    check_bytes(f"{len(modes)} modes of this size need", len(modes) * 20 * size**2 * 8)
     weights = _prior_weights(list(modes), prior).tolist()
     return Acceptance(weights, number("confidence", confidence, 0, 1, "()"), whole("hold", hold, 0))
 
@@ -271,14 +272,3 @@ def checked_parameters(
         )
     vectors = table.reshape(len(names), -1).tolist()
     return dict(zip(names, vectors, strict=True)) if table.size else None
-
-
-def _check_memory(modes: Mapping[str, Model]) -> None:
-    size = max(mode.n_states + mode.n_outputs for mode in modes.values())
-    # Each mode has about twenty matrices, with its copies in Python and in the bindings.
-    needed = len(modes) * 20 * size**2 * 8
-    if needed > MAX_BANK_BYTES:
-        raise InputError(
-            f"{len(modes)} modes of this size need {needed / 2**30:.1f} GiB, but the limit is "
-            f"{MAX_BANK_BYTES / 2**30:.0f} GiB"
-        )

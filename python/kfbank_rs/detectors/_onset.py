@@ -12,33 +12,20 @@ from numpy.typing import DTypeLike
 from .. import _core
 from .._base import rust
 from .._base.names import suggest
-from .._base.settings import (
-    by_name,
-    choice,
-    flag,
-    number,
-    precision,
-    wald_levels,
-    whole,
-)
+from .._base.settings import by_name, choice, flag, number, precision, wald_levels, whole
 from ..errors import InputError
 from ..model import Model
 from ..model._matrices import check_compatible
 from ..model._steady import mean_log_ratios
 from ..results import DetectorResult, Floats
-from ._base import Detector, ReadOnly, latest, setting
+from ._base import Detector, Latest, Setting
 from ._design import Design, Form
 from ._fault_tables import FaultTables
 from ._onset_sizes import MAX_WINDOW, automatic_window, check_memory, table_ages
 from ._onset_steady import steady_plan, steady_waits
 from ._onset_tables import table_length
 from ._plan import Plan
-from ._protocol import (
-    EndlessPlant,
-    ThresholdSpec,
-    UnsettledError,
-    remake,
-)
+from ._protocol import EndlessPlant, ThresholdSpec, UnsettledError, remake
 
 
 class OnsetBank(Detector[DetectorResult]):
@@ -66,17 +53,11 @@ class OnsetBank(Detector[DetectorResult]):
         dtype: float64 or float32.
     """
 
-    threshold: ReadOnly[float] = setting(
-        "threshold", "The level of the statistic that raises an alarm."
-    )
-    window: ReadOnly[int] = setting(
-        "window", "The rows that a hypothesis lives for, unless it becomes the elder."
-    )
-    margin: ReadOnly[float] = setting(
-        "margin", "The lead in log odds over every other fault that isolates one."
-    )
-    x: ReadOnly[Floats] = latest(
-        "x", "The state estimate after the latest row, from the filter that hypotheses are born of."
+    threshold = Setting[float]("The level of the statistic that raises an alarm.")
+    window = Setting[int]("The rows that a hypothesis lives for, unless it becomes the elder.")
+    margin = Setting[float]("The lead in log odds over every other fault that isolates one.")
+    x = Latest[Floats](
+        "The state estimate after the latest row, from the filter that hypotheses are born of."
     )
 
     def __init__(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.limits import MAX_BANK_BYTES
+from .._base.limits import check_bytes
 from ..errors import InputError
 from ..model import Model
 from ..model._steady import mean_log_ratios, steady_filter
@@ -104,9 +104,5 @@ def check_memory(model: Model, models: int, window: int, dtype: np.dtype[Any]) -
     # Each model also has about a dozen matrices of its own in every lane, and room for a stretch.
     per_model = (13 * (n + m) ** 2 + 72 * (n + m) + 300) * _VECTOR_BYTES
     needed = models * (window * per_filter * dtype.itemsize + per_model)
-    if needed > MAX_BANK_BYTES:
-        raise InputError(
-            f"a window of {window} for {models} models of {n} states needs "
-            f"{needed / 2**30:.1f} GiB, but the limit is {MAX_BANK_BYTES / 2**30:.0f} GiB; "
-            "shorten the window or the catalogue"
-        )
+    what = f"a window of {window} for {models} models of {n} states needs"
+    check_bytes(what, needed, "; shorten the window or the catalogue")

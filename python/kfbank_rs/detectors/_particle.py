@@ -15,7 +15,7 @@ from ..model import Model
 from ..results import DetectorResult, Floats
 from ..results._plots import Panel, probabilities
 from . import _modes
-from ._base import Detector, ReadOnly, latest, setting
+from ._base import Detector, Latest
 from ._design import Design, Form
 from ._modes import CONFIDENCE, DWELL, HOLD, Prior
 from ._plan import Plan
@@ -55,7 +55,7 @@ class ParticleResult(DetectorResult):
         return panels if any(panel.series for panel in panels) else super()._panels()
 
 
-class ParticleBank(Detector[ParticleResult]):
+class ParticleBank(_modes.ModeDetector[ParticleResult]):
     """Tracks a plant that switches between modes, with a Kalman filter for each sampled history.
 
     The statistic and the alarms are those of an `IsolationBank`.
@@ -78,21 +78,10 @@ class ParticleBank(Detector[ParticleResult]):
         dtype: float64 or float32.
     """
 
-    modes: ReadOnly[tuple[str, ...]] = setting(
-        "names", "The modes' names, in the order of every output."
-    )
-    probability: ReadOnly[Floats] = latest(
-        "probability", "Each mode's probability after the latest row."
-    )
-    mode: ReadOnly[int] = latest("mode", "The most probable mode's place in `modes`.", int)
-    x: ReadOnly[Floats] = latest("x", "The weighted mean of the particles' state estimates.")
-    alarming: ReadOnly[float] = latest(
-        "alarming", "The share of the particles whose test flagged the latest row.", float
-    )
-    effective_size: ReadOnly[float] = latest(
-        "effective_size",
-        "The effective sample size after the latest row, before any resampling.",
-        float,
+    x = Latest[Floats]("The weighted mean of the particles' state estimates.")
+    alarming = Latest[float]("The share of the particles whose test flagged the latest row.", float)
+    effective_size = Latest[float](
+        "The effective sample size after the latest row, before any resampling.", float
     )
 
     def __init__(
@@ -120,9 +109,8 @@ class ParticleBank(Detector[ParticleResult]):
         particles = window_length("particles", particles, 2 * size**2 + 128)
         # With no horizon there is no test, but its other settings are checked all the same.
         tested, rows = ({}, 1) if horizon is None else (modes, horizon)
-        test = predictor_settings(
-            tested, particles, rows, rule, false_alarm_rate, fault_probability
-        )
+        rates = false_alarm_rate, fault_probability
+        test = predictor_settings(tested, particles, rows, rule, *rates)
         spec = ParticleSpec(
             modes=modes,
             transition=matrix,

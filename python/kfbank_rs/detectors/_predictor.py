@@ -17,14 +17,10 @@ from ..model import Model
 from ..model._matrices import check_compatible, core_matrices, initial_state
 from ..results import DetectorResult, Floats
 from ..results._plots import Panel
-from ._base import Detector, ReadOnly, latest
+from ._base import Detector, Latest
 from ._design import Design, Form
 from ._plan import Plan
-from ._protocol import (
-    OneModel,
-    Settings,
-    ThresholdSpec,
-)
+from ._protocol import OneModel, Settings, ThresholdSpec
 
 Horizon: TypeAlias = int | Sequence[int]
 Rule: TypeAlias = Literal["chi2", "kl"]
@@ -70,18 +66,12 @@ class PredictorTest(Detector[PredictorResult]):
         dtype: float64 or float32.
     """
 
-    threshold: ReadOnly[float] = latest(
-        "threshold", "The level of the statistic that flags a row.", float
-    )
-    flag: ReadOnly[bool] = latest("flag", "Whether the latest row reached the threshold.", bool)
-    horizon: ReadOnly[int] = latest("horizon", "The horizon that decided the latest row.", int)
-    x: ReadOnly[Floats] = latest("x", "The state estimate after the latest row.")
-    prediction: ReadOnly[Floats] = latest(
-        "prediction", "The prediction of that state from `horizon` rows before."
-    )
-    prediction_covariance: ReadOnly[Floats] = latest(
-        "prediction_covariance", "The covariance of that prediction's error."
-    )
+    threshold = Latest[float]("The level of the statistic that flags a row.", float)
+    flag = Latest[bool]("Whether the latest row reached the threshold.", bool)
+    horizon = Latest[int]("The horizon that decided the latest row.", int)
+    x = Latest[Floats]("The state estimate after the latest row.")
+    prediction = Latest[Floats]("The prediction of that state from `horizon` rows before.")
+    prediction_covariance = Latest[Floats]("The covariance of that prediction's error.")
 
     def __init__(
         self,

@@ -12,15 +12,11 @@ from ..errors import InputError
 from ..model import Model
 from ..results import DetectorResult, Floats
 from ..results._plots import mark_row
-from ._base import Detector, ReadOnly, setting
+from ._base import Detector, Setting
 from ._design import Design, Form
 from ._fault_tables import FaultTables
 from ._plan import Plan
-from ._protocol import (
-    DetectorSpec,
-    ThresholdSpec,
-    engine_of,
-)
+from ._protocol import DetectorSpec, ThresholdSpec, engine_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,9 +55,7 @@ class SPRT(Detector[SPRTResult]):
         dtype: float64 or float32.
     """
 
-    threshold: ReadOnly[float] = setting(
-        "upper", "The level at which the fault is chosen: ln((1 - beta) / alpha)."
-    )
+    threshold = Setting[float]("The level at which the fault is chosen: ln((1 - beta) / alpha).")
 
     def __init__(
         self,
@@ -88,11 +82,9 @@ class SPRT(Detector[SPRTResult]):
         """The row that decided the test."""
         return self._engine.status[1]
 
-    def _result(
-        self, statistic: Floats, alarms: "list[AlarmFields]", outputs: dict[str, Any]
-    ) -> SPRTResult:
-        outputs |= {"decision": self.decision, "index": self.index}
-        return super()._result(statistic, alarms, outputs)
+    def _summary(self, statistic: Floats, alarms: "list[AlarmFields]") -> dict[str, Any]:
+        end = {"decision": self.decision, "index": self.index}
+        return super()._summary(statistic, alarms) | end
 
 
 @dataclass(frozen=True)
@@ -102,18 +94,18 @@ class SPRTSpec(DetectorSpec):
     alpha: float
     beta: float
     lower: float
-    upper: float
+    threshold: float
 
     KIND = "sprt"
     RESULT = SPRTResult
-    NOT_ARGUMENTS = ("lower", "upper")
+    NOT_ARGUMENTS = ("lower", "threshold")
 
     @property
     def models(self) -> dict[str, Model]:
         return {"nominal": self.nominal, "fault": self.fault}
 
     def build(self, design: Design) -> _core.Engine:
-        return _core.sprt(design, self.lower, self.upper)
+        return _core.sprt(design, self.lower, self.threshold)
 
     @staticmethod
     def leading_arguments(file: FaultTables) -> tuple[object, ...]:
@@ -138,7 +130,7 @@ class SPRTSpec(DetectorSpec):
         return 0
 
     def plan(self, detector: Detector[Any]) -> Plan:
-        levels, form = rust.thresholds(self.lower, self.upper), rust.variant("Form", self.form)
+        levels, form = rust.thresholds(self.lower, self.threshold), rust.variant("Form", self.form)
         decided = "monitor.decision().map_or(-1.0, |end| u8::from(end.is_fault).into())"
         return Plan(
             "kfbank::Sprt<Real, Shape>",

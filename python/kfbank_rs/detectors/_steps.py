@@ -5,7 +5,8 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from .._base.arrays import Array, real_array
-from .._base.limits import MAX_BANK_BYTES
+from .._base.limits import check_bytes
+from .._base.settings import within
 from ..errors import InputError
 from ..model import Model
 from ..model._continuous import DYNAMICS, discretise
@@ -31,11 +32,8 @@ def stepped_matrices(
     if (steps == usual).all():
         return {}
     needed = rows * sum(map(bytes_per_step, models.values()))
-    if needed > MAX_BANK_BYTES:
-        raise InputError(
-            f"the matrices for {rows} uneven steps would take {needed / 2**30:.1f} GiB, but the "
-            f"limit is {MAX_BANK_BYTES // 2**30} GiB; run the rows in shorter pieces"
-        )
+    what = f"the matrices for {rows} uneven steps would take"
+    check_bytes(what, needed, "; run the rows in shorter pieces")
     distinct, which = np.unique(steps, return_inverse=True)
     # Sensor faults share the nominal dynamics, and so its matrices.
     shared: dict[object, dict[str, Array]] = {}
@@ -43,11 +41,8 @@ def stepped_matrices(
     for name, form in forms.items():
         key = tuple((matrix, value.shape, value.tobytes()) for matrix, value in form.items())
         if key not in shared:
-            try:
+            with within(f"in model {name!r}" if len(models) > 1 else "", ", "):
                 stacks = discretise(form, distinct)
-            except InputError as error:
-                where = f"in model {name!r}, " if len(models) > 1 else ""
-                raise type(error)(f"{where}{error}") from None
             shared[key] = {matrix: stack.take(which, axis=0) for matrix, stack in stacks.items()}
         matrices[name] = shared[key]
     return matrices

@@ -127,23 +127,20 @@ def export(
     )
 
 
-def read_rows(
-    log: Path, model: Model, dialect: Dialect | None = None
-) -> tuple[Array, Array | None]:
+def read_rows(log: Path, model: Model, dialect: Dialect) -> tuple[Array, Array | None]:
     """Return the rows of a log that is short enough for a self-test."""
-    from ..._logs.log import read_log
+    from ..._logs.whole import read_whole
 
     if model.outputs is None or (model.n_inputs and model.inputs is None):
         raise InputError("to read a log, the monitor's [data] must name its outputs and inputs")
-    batches = []
-    for batch in read_log(log, model.outputs, model.inputs or (), dialect=dialect):
-        batches.append(batch)
-        if sum(part.y.size for part in batches) > _MOST_TEST_VALUES:
+
+    def check(rows: int) -> None:
+        if rows * model.n_outputs > _MOST_TEST_VALUES:
             raise InputError(
                 f"{log} has over {_MOST_TEST_VALUES:,} values, too many for a self-test"
             )
-    inputs = [batch.u for batch in batches if batch.u is not None]
-    return np.vstack([batch.y for batch in batches]), np.vstack(inputs) if inputs else None
+
+    return read_whole(log, model.outputs, model.inputs or (), None, dialect, warnings.warn, check)
 
 
 def _self_test(twin: Detector[Any], y: object, u: object, waits: Waits | None) -> SelfTest:
