@@ -15,7 +15,7 @@ from ..model._fitted import channel_names
 from ..model._matrices import check_compatible
 from ..results import Alarm, Calibration, Context, DetectorResult, Floats, Result
 from ._design import PerRow, as_one_row, per_row_changes
-from ._protocol import DetectorSpec, Spec, engine_of, spec_of
+from ._protocol import DetectorSpec, Spec
 
 if TYPE_CHECKING:
     from .._core import AlarmFields
@@ -38,7 +38,7 @@ class Setting(property, Generic[_Value]):
         self._name = name
 
     def _read(self, detector: "Recursion[Any]") -> Any:
-        return getattr(spec_of(detector), self._name)
+        return getattr(detector._spec, self._name)
 
     if TYPE_CHECKING:
 
@@ -48,14 +48,15 @@ class Setting(property, Generic[_Value]):
 class Latest(Setting[_Value]):
     """A read-only attribute: the latest row's output of the same name, or `None` if absent."""
 
-    def __init__(self, doc: str, convert: Callable[[Any], Any] = np.asarray) -> None:
+    def __init__(self, doc: str, convert: Callable[[Any], Any] | None = None) -> None:
         super().__init__(doc)
         self._convert = convert
 
     def _read(self, detector: "Recursion[Any]") -> Any:
-        if self._name in spec_of(detector).absent:
+        if self._name in detector._absent:
             return None
-        return self._convert(engine_of(detector).latest(self._name))
+        value = detector._engine.latest(self._name)
+        return self._convert(value) if self._convert else value
 
 
 class Recursion(ABC, Generic[_Result]):
@@ -63,7 +64,7 @@ class Recursion(ABC, Generic[_Result]):
 
     def __init__(self, spec: Spec) -> None:
         check_compatible(spec.models, same_states=spec.SHARED_START)
-        self._spec, self._names = spec, spec.names
+        self._spec, self._names, self._absent = spec, spec.names, spec.absent
         self._model = _with_all_names(list(spec.models.values()))
         self._channels = channel_names(self._model.outputs, self._model.n_outputs)
         self._design = spec.design()
@@ -117,14 +118,14 @@ class Recursion(ABC, Generic[_Result]):
 
     def _kept(self, keep: Iterable[str] | None) -> tuple[str, ...]:
         """Return the optional outputs to store."""
-        outputs, absent = self._spec.OUTPUTS, self._spec.absent
+        outputs = self._spec.OUTPUTS
         if keep is None:
             names = set(outputs).difference(self._spec.ON_REQUEST)
         else:
             asked = [keep] if isinstance(keep, str) or not isinstance(keep, Iterable) else keep
             known = (*outputs, "statistic", "loglik", "alarms")
             names = {choice("keep", name, known) for name in asked}
-        return tuple(name for name in outputs if name in names and name not in absent)
+        return tuple(name for name in outputs if name in names and name not in self._absent)
 
     def _step(self, y: object, u: object, matrices: Mapping[str, PerRow]) -> "list[AlarmFields]":
         """Take one row of any kind."""

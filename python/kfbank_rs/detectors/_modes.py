@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, ClassVar, TypeAlias, TypeVar
 
 import numpy as np
@@ -156,7 +155,7 @@ class ModeBankSpec(ModeSpec):
     OUTPUTS = ("probability", "log_probability", "mode", *_STATE, *_PARAMETERS)
     PLOTTED = ("probability", "parameter_mean", "parameter_covariance")
 
-    @cached_property
+    @property
     def absent(self) -> tuple[str, ...]:
         same_states = len({mode.n_states for mode in self.modes.values()}) == 1
         return (() if same_states else _STATE) + (() if self.parameters else _PARAMETERS)
