@@ -45,13 +45,17 @@ pub trait Recipe {
     }
 }
 
+pub fn rounded<T: Real>(values: &[f64]) -> Vec<T> {
+    values.iter().copied().map(T::from_f64).collect()
+}
+
 struct Order<'a, R, T: Real>(&'a R, &'a [Model<T, Dynamic>], Form);
 
 impl<R: Recipe + 'static, T: Real> WithLanes<T> for Order<'_, R, T> {
     type Output = Result<Box<dyn Erased<T>>, String>;
 
     fn call<V: Lanes<Real = T>>(self) -> Self::Output {
-        let constants = self.0.constants().iter().copied().map(T::from_f64).collect();
+        let constants = rounded(self.0.constants());
         Ok(Box::new(Erasing(
             self.0.build::<V>(self.1, self.2).map_err(|error| self.0.explain(error))?,
             constants,
@@ -121,14 +125,9 @@ impl Design<'_> {
 /// The level that was asked for or that `KFBANK_CPU` names, or else the fastest.
 fn chosen_cpu(asked: Option<String>) -> PyResult<Cpu> {
     match asked.map_or_else(|| std::env::var("KFBANK_CPU"), Ok) {
-        Ok(name) if !name.is_empty() => {
-            Cpu::available().find(|cpu| cpu.name() == name).ok_or_else(|| {
-                input_error(format!(
-                    "KFBANK_CPU is {name:?}, but this machine has {:?}",
-                    cpu_levels()
-                ))
-            })
-        }
+        Ok(name) if !name.is_empty() => Cpu::named(&name).ok_or_else(|| {
+            input_error(format!("KFBANK_CPU is {name:?}, but this machine has {:?}", cpu_levels()))
+        }),
         _ => Ok(Cpu::best()),
     }
 }

@@ -106,40 +106,46 @@ impl Engine {
 
     #[getter]
     fn statistic(&self) -> f64 {
-        self.runner.statistic()
+        self.runner.detector().statistic()
     }
 
     #[getter]
     fn status(&self) -> Vec<Option<u64>> {
-        self.runner.status()
+        self.runner.detector().status()
     }
 
     #[getter]
     fn rows(&self) -> u64 {
-        self.runner.rows()
+        self.runner.detector().rows()
     }
 
     #[getter]
     fn steady(&self) -> bool {
-        self.runner.is_steady()
+        self.runner.detector().is_steady()
     }
 
     fn tables(&self) -> Option<Tables> {
-        self.runner.tables()
+        self.runner.detector().tables()
+    }
+
+    #[pyo3(signature = (table_ages = 0, steady_only = false))]
+    fn firmware_bytes(&self, table_ages: usize, steady_only: bool) -> usize {
+        self.runner.detector().firmware_bytes(table_ages, steady_only)
     }
 
     fn reset(&mut self) {
-        self.runner.reset();
+        self.runner.detector_mut().reset();
     }
 
     fn save<'py>(&mut self, py: Python<'py>) -> Bound<'py, PyBytes> {
-        let bytes: Vec<u8> = self.runner.save().into_iter().flat_map(u64::to_le_bytes).collect();
+        let bytes: Vec<u8> =
+            self.runner.detector_mut().save().into_iter().flat_map(u64::to_le_bytes).collect();
         PyBytes::new(py, &bytes)
     }
 
     fn load(&mut self, state: &[u8]) -> PyResult<()> {
         let (words, []) = state.as_chunks() else { return Err(input_error(Error::SavedState)) };
         let words: Vec<u64> = words.iter().copied().map(u64::from_le_bytes).collect();
-        self.runner.load(&words).map_err(input_error)
+        self.runner.detector_mut().load(&words).map_err(input_error)
     }
 }

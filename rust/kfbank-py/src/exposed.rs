@@ -31,6 +31,12 @@ pub trait Exposed<T: Real>: Detector<T, Dynamic> + Send + Sync + 'static {
         None
     }
 
+    /// The size of its state in firmware, with gain tables of so many ages or in the steady-only
+    /// build, if it has those.
+    fn firmware_bytes(&self, _table_ages: usize, _steady_only: bool) -> usize {
+        self.fixed_bytes()
+    }
+
     /// Takes leading rows that need nothing recorded but their statistic, and returns their number;
     /// or none, for a detector that has no quicker way for those.
     fn skim(&mut self, _y: &[T], _u: &[T], _statistics: &mut [T]) -> Option<usize> {
@@ -93,20 +99,25 @@ impl<'a, T: Real> Recorder<'a, T> {
     }
 }
 
-/// [`Exposed`] without the detector's type and lanes, so that the rest is compiled once.
-pub trait Erased<T: Real>: Send + Sync {
-    fn run(&mut self, y: &[T], u: &[T], recorder: &mut Recorder<T>) -> Result<(), Error>;
-    fn set_model(&mut self, index: usize, model: &Model<T, Dynamic>) -> Result<(), Error>;
+/// [`Exposed`] without the detector's type, lanes and precision.
+pub trait AnyDetector: Send + Sync {
     fn reset(&mut self);
     fn save(&mut self) -> Vec<u64>;
     fn load(&mut self, words: &[u64]) -> Result<(), Error>;
     fn rows(&self) -> u64;
     fn is_steady(&self) -> bool;
-    fn statistic(&self) -> T;
+    fn statistic(&self) -> f64;
     fn outputs(&self) -> Vec<Output>;
-    fn write(&self, output: usize, out: &mut [T]);
     fn status(&self) -> Vec<Option<u64>>;
     fn tables(&self) -> Option<Tables>;
+    fn firmware_bytes(&self, table_ages: usize, steady_only: bool) -> usize;
+}
+
+/// The rest of it, so that what feeds it is compiled once for each precision.
+pub trait Erased<T: Real>: AnyDetector {
+    fn run(&mut self, y: &[T], u: &[T], recorder: &mut Recorder<T>) -> Result<(), Error>;
+    fn set_model(&mut self, index: usize, model: &Model<T, Dynamic>) -> Result<(), Error>;
+    fn write(&self, output: usize, out: &mut [T]);
 }
 
 /// A detector and its recipe's constants.
@@ -139,6 +150,12 @@ impl<T: Real, D: Exposed<T>> Erased<T> for Erasing<D, T> {
     fn set_model(&mut self, index: usize, model: &Model<T, Dynamic>) -> Result<(), Error> {
         self.0.set_model(index, model)
     }
+    fn write(&self, output: usize, out: &mut [T]) {
+        self.0.write(output, &self.1, out);
+    }
+}
+
+impl<T: Real, D: Exposed<T>> AnyDetector for Erasing<D, T> {
     fn reset(&mut self) {
         self.0.reset();
     }
@@ -156,19 +173,19 @@ impl<T: Real, D: Exposed<T>> Erased<T> for Erasing<D, T> {
     fn is_steady(&self) -> bool {
         self.0.is_steady()
     }
-    fn statistic(&self) -> T {
-        self.0.statistic()
+    fn statistic(&self) -> f64 {
+        self.0.statistic().to_f64()
     }
     fn outputs(&self) -> Vec<Output> {
         self.0.outputs(&self.1)
-    }
-    fn write(&self, output: usize, out: &mut [T]) {
-        self.0.write(output, &self.1, out);
     }
     fn status(&self) -> Vec<Option<u64>> {
         self.0.status()
     }
     fn tables(&self) -> Option<Tables> {
         self.0.tables()
+    }
+    fn firmware_bytes(&self, table_ages: usize, steady_only: bool) -> usize {
+        self.0.firmware_bytes(table_ages, steady_only)
     }
 }

@@ -16,21 +16,16 @@ mod _core {
     #[pymodule_export]
     use super::build::cpu_levels;
     #[pymodule_export]
-    use super::detectors::kalman::{kalman_filter, sprt};
-    #[pymodule_export]
-    use super::detectors::modes::{imm, isolation_bank};
-    #[pymodule_export]
-    use super::detectors::onset::onset_bank;
-    #[pymodule_export]
-    use super::detectors::slow::{particle_bank, predictor_test};
-    #[pymodule_export]
-    use super::detectors::unknown_size::{detection_filter, glr, innovation_test};
-    #[pymodule_export]
     use super::engine::Engine;
     #[pymodule_export]
     use super::fleet::filter_fleet;
     #[pymodule_export]
     use super::simulate::propagate;
+
+    #[pymodule_init]
+    fn init(module: &pyo3::Bound<pyo3::types::PyModule>) -> pyo3::PyResult<()> {
+        super::detectors::add_to(module)
+    }
 
     /// The core's source files, each with its path.
     #[pyo3::pyfunction]

@@ -7,7 +7,7 @@ use numpy::{Element, PyArray1, PyArrayDyn, PyArrayMethods};
 use pyo3::prelude::*;
 
 use crate::errors::{Columns, Refusal, input_error};
-use crate::exposed::{AlarmFields, Erased, Output, Recorder, Tables};
+use crate::exposed::{AlarmFields, AnyDetector, Erased, Output, Recorder};
 
 /// How long a run holds off signals such as Ctrl-C.
 const SLICE: Duration = Duration::from_millis(50);
@@ -57,14 +57,8 @@ pub trait AnyRunner: Send + Sync {
     /// Takes one row, which must have the model's sizes.
     fn step(&mut self, y: &[f64], u: &[f64]) -> PyResult<Vec<AlarmFields>>;
     fn latest<'py>(&self, py: Python<'py>, output: &str) -> PyResult<Bound<'py, PyAny>>;
-    fn statistic(&self) -> f64;
-    fn status(&self) -> Vec<Option<u64>>;
-    fn tables(&self) -> Option<Tables>;
-    fn rows(&self) -> u64;
-    fn is_steady(&self) -> bool;
-    fn reset(&mut self);
-    fn save(&mut self) -> Vec<u64>;
-    fn load(&mut self, words: &[u64]) -> Result<(), Error>;
+    fn detector(&self) -> &dyn AnyDetector;
+    fn detector_mut(&mut self) -> &mut dyn AnyDetector;
 }
 
 pub struct Runner<T: Real> {
@@ -230,28 +224,11 @@ impl<T: Precision> AnyRunner for Runner<T> {
         Ok(PyArray1::from_vec(py, values).reshape(shape)?.into_any())
     }
 
-    fn statistic(&self) -> f64 {
-        self.detector.statistic().to_f64()
+    fn detector(&self) -> &dyn AnyDetector {
+        &*self.detector
     }
-    fn status(&self) -> Vec<Option<u64>> {
-        self.detector.status()
-    }
-    fn tables(&self) -> Option<Tables> {
-        self.detector.tables()
-    }
-    fn rows(&self) -> u64 {
-        self.detector.rows()
-    }
-    fn is_steady(&self) -> bool {
-        self.detector.is_steady()
-    }
-    fn reset(&mut self) {
-        self.detector.reset();
-    }
-    fn save(&mut self) -> Vec<u64> {
-        self.detector.save()
-    }
-    fn load(&mut self, words: &[u64]) -> Result<(), Error> {
-        self.detector.load(words)
+
+    fn detector_mut(&mut self) -> &mut dyn AnyDetector {
+        &mut *self.detector
     }
 }

@@ -12,10 +12,7 @@ use crate::{Error, Model};
 /// A report that something has changed.
 ///
 /// ```
-/// # use kfbank::*;
-/// # use nalgebra::{matrix, vector};
-/// # let (zero, one) = (matrix![0.0], matrix![1.0]);
-/// # let model = Model::builder(Fixed::<1, 1>).a(&zero).c(&zero).q(&one).r(&one).p0(&one).build()?;
+#[doc = white_noise!()]
 /// let mut test = InnovationTest::new(&model, &InnovationOptions::new(Symptom::Row, 9.0))?;
 /// let alarm = test.step(&vector![4.0])?[0];
 /// assert_eq!((alarm.index, alarm.statistic, alarm.fault), (0, 16.0, None));
@@ -66,6 +63,8 @@ pub trait Advance {
     }
     /// Gets ready for the steady path and returns true, if no covariance work is left.
     fn enter_steady_path(&mut self) -> bool;
+    /// An upper bound on the size of this detector with fixed sizes and one lane: see `footprint`.
+    fn fixed_bytes(&self) -> usize;
     fn restart(&mut self);
     /// Returns false if there is no model at `index`.
     fn replace_model(&mut self, index: usize, model: &Model<RealOf<Self>, Self::Sizes>) -> bool;
@@ -78,10 +77,7 @@ pub trait Advance {
 /// NaN in a measurement marks that channel as missing in that row. No call allocates.
 ///
 /// ```
-/// # use kfbank::*;
-/// # use nalgebra::{matrix, vector};
-/// # let (zero, one) = (matrix![0.0], matrix![1.0]);
-/// # let model = Model::builder(Fixed::<1, 1>).a(&zero).c(&zero).q(&one).r(&one).p0(&one).build()?;
+#[doc = white_noise!()]
 /// let mut filter = KalmanFilter::new(&model, Form::Scalar);
 /// filter.run(&[0.5, f64::NAN, -1.0], &[], |filter| println!("{}", filter.statistic()))?;
 /// let (mut words, mut twin) = (Vec::new(), KalmanFilter::new(&model, Form::Scalar));

@@ -7,10 +7,7 @@ use crate::Field;
 /// Why a call was refused. A refused row leaves the detector as it was.
 ///
 /// ```
-/// # use kfbank::*;
-/// # use nalgebra::{matrix, vector};
-/// # let (zero, one) = (matrix![0.0], matrix![1.0]);
-/// # let model = Model::builder(Fixed::<1, 1>).a(&zero).c(&zero).q(&one).r(&one).p0(&one).build()?;
+#[doc = white_noise!()]
 /// let mut filter = KalmanFilter::new(&model, Form::Scalar);
 /// assert_eq!(filter.step(&vector![f64::INFINITY]), Err(Error::InfiniteOutput { channel: 0 }));
 /// # Ok::<(), Error>(())

@@ -20,10 +20,22 @@
 //! - `simd`: hypotheses in vector lanes, with the CPU level picked at run time. It needs `std`.
 //! - `avx512`: adds AVX-512 to the levels of `simd`, which are AVX2, NEON and scalar.
 
-#![no_std]
+#![cfg_attr(not(test), no_std)]
 
 #[cfg(feature = "alloc")]
 extern crate alloc;
+#[cfg(test)]
+extern crate self as kfbank;
+
+/// The hidden start of an example: a `model` whose one channel is white noise of variance 1.
+macro_rules! white_noise {
+    () => {
+        " # use kfbank::*;
+          # use nalgebra::{matrix, vector};
+          # let (zero, one) = (matrix![0.0], matrix![1.0]);
+          # let model = Model::builder(Fixed::<1, 1>).a(&zero).c(&zero).q(&one).r(&one).p0(&one).build()?;"
+    };
+}
 
 mod base;
 mod detect;
@@ -31,6 +43,9 @@ mod detector;
 mod error;
 mod filter;
 mod model;
+#[cfg(test)]
+#[path = "../tests/unit/mod.rs"]
+mod unit;
 
 pub use base::lanes::{Lanes, Real};
 #[cfg(feature = "alloc")]

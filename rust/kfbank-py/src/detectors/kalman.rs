@@ -1,6 +1,6 @@
-//! The plain filter, and the test between two of them.
+//! The plain filter.
 
-use kfbank::{Detector, Dynamic, Error, Form, KalmanFilter, Lanes, Model, Real, Sprt, Thresholds};
+use kfbank::{Detector, Dynamic, Error, Form, KalmanFilter, Lanes, Model, Real};
 use pyo3::prelude::*;
 
 use crate::build::{Design, Recipe};
@@ -37,27 +37,4 @@ impl<T: Real> Exposed<T> for KalmanFilter<T, Dynamic> {
 #[pyfunction]
 pub fn kalman_filter(design: Design) -> PyResult<Engine> {
     design.build(&Filter)
-}
-
-impl Recipe for Thresholds {
-    fn build<V: Lanes>(
-        &self,
-        models: &[Model<V::Real, Dynamic>],
-        form: Form,
-    ) -> Result<impl Exposed<V::Real> + use<V>, Error> {
-        let [nominal, fault] = models else { return Err(Error::Models) };
-        Sprt::new(nominal, fault, *self, form)
-    }
-}
-
-impl<T: Real> Exposed<T> for Sprt<T, Dynamic> {
-    fn status(&self) -> Vec<Option<u64>> {
-        let decision = self.decision();
-        vec![decision.map(|end| end.is_fault.into()), decision.map(|end| end.index)]
-    }
-}
-
-#[pyfunction]
-pub fn sprt(design: Design, lower: f64, upper: f64) -> PyResult<Engine> {
-    design.build(&Thresholds { lower, upper })
 }

@@ -1,14 +1,9 @@
-//! The isolation bank and the IMM.
+//! What the banks of modes share.
 
-use kfbank::{
-    Detector, Dynamic, Error, Forgetting, Form, Imm, IsolationBank, Lanes, Law, ModeBank,
-    ModeOptions, Model,
-};
+use kfbank::{Detector, Dynamic, Form, Lanes, Law, ModeBank, ModeOptions};
 use nalgebra::Dyn;
 use pyo3::prelude::*;
 
-use crate::build::{Design, Recipe};
-use crate::engine::Engine;
 use crate::exposed::{Exposed, Output};
 
 #[derive(FromPyObject)]
@@ -18,7 +13,7 @@ pub struct Settings {
     confidence: f64,
     hold: u64,
     /// A row for each mode.
-    parameters: Vec<f64>,
+    pub parameters: Vec<f64>,
 }
 
 impl Settings {
@@ -27,38 +22,6 @@ impl Settings {
         options.prior = &self.prior;
         (options.confidence, options.hold, options.form) = (self.confidence, self.hold, form);
         options
-    }
-}
-
-struct Isolation(Settings, Forgetting);
-
-impl Recipe for Isolation {
-    fn build<V: Lanes>(
-        &self,
-        models: &[Model<V::Real, Dynamic>],
-        form: Form,
-    ) -> Result<impl Exposed<V::Real> + use<V>, Error> {
-        IsolationBank::<V::Wide, Dynamic, Dyn>::new(models, self.1, &self.0.options(form))
-    }
-
-    fn constants(&self) -> &[f64] {
-        &self.0.parameters
-    }
-}
-
-struct Interacting(Settings, Vec<f64>);
-
-impl Recipe for Interacting {
-    fn build<V: Lanes>(
-        &self,
-        models: &[Model<V::Real, Dynamic>],
-        form: Form,
-    ) -> Result<impl Exposed<V::Real> + use<V>, Error> {
-        Imm::<V::Wide, Dynamic, Dyn>::new(models, &self.1, &self.0.options(form))
-    }
-
-    fn constants(&self) -> &[f64] {
-        &self.0.parameters
     }
 }
 
@@ -93,20 +56,4 @@ where
             _ => out.copy_from_slice(&parameters[self.most_probable() * out.len()..][..out.len()]),
         }
     }
-}
-
-#[pyfunction]
-pub fn isolation_bank(
-    design: Design,
-    settings: Settings,
-    log_odds: bool,
-    forgetting: f64,
-) -> PyResult<Engine> {
-    let method = if log_odds { Forgetting::LogOdds } else { Forgetting::Probability };
-    design.build(&Isolation(settings, method(forgetting)))
-}
-
-#[pyfunction]
-pub fn imm(design: Design, settings: Settings, transition: Vec<f64>) -> PyResult<Engine> {
-    design.build(&Interacting(settings, transition))
 }

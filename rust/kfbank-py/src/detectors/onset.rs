@@ -66,6 +66,14 @@ impl<V: Lanes> Exposed<V::Real> for HeapOnsetBank<V, Dynamic> {
         self.show_tables(show).then_some(tables)
     }
 
+    fn firmware_bytes(&self, table_ages: usize, steady_only: bool) -> usize {
+        if steady_only {
+            self.steady_only_bytes()
+        } else {
+            self.fixed_bytes_with_tables(table_ages)
+        }
+    }
+
     fn skim(&mut self, y: &[V::Real], u: &[V::Real], statistics: &mut [V::Real]) -> Option<usize> {
         Some(HeapOnsetBank::skim(self, y, u, statistics))
     }
@@ -78,4 +86,15 @@ impl<V: Lanes> Exposed<V::Real> for HeapOnsetBank<V, Dynamic> {
 #[pyfunction]
 pub fn onset_bank(design: Design, settings: Settings) -> PyResult<Engine> {
     design.build(&settings)
+}
+
+/// The heap that each model takes: for itself, for each row of the window, and for each tabled age.
+#[pyfunction]
+pub fn onset_heap_bytes(states: usize, outputs: usize, single: bool) -> [usize; 3] {
+    let shape = Dynamic { states, outputs, inputs: 0 };
+    if single {
+        HeapOnsetBank::<f32, _>::heap_bytes(shape)
+    } else {
+        HeapOnsetBank::<f64, _>::heap_bytes(shape)
+    }
 }

@@ -33,7 +33,11 @@ pub(crate) fn level(freedom: usize, wanted: f64) -> f64 {
     let (mut low, mut high) = (0.0, 2.0 * freedom as f64 - 3.0 * wanted);
     for _ in 0..64 {
         let middle = (low + high) / 2.0;
-        *if log_tail(freedom, middle) > wanted { &mut low } else { &mut high } = middle;
+        if log_tail(freedom, middle) > wanted {
+            low = middle;
+        } else {
+            high = middle;
+        }
     }
     high
 }

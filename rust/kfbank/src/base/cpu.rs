@@ -77,6 +77,17 @@ impl Cpu {
         Self::available().next().unwrap_or(Self(Kind::Scalar))
     }
 
+    /// The level of this name, if the machine has it. A build without the `avx512` feature gives
+    /// the next best in its place.
+    #[doc(hidden)]
+    pub fn named(name: &str) -> Option<Self> {
+        #[cfg(target_arch = "x86_64")]
+        if name == "avx512" && Level::new().as_avx512().is_some() {
+            return Some(Self::best());
+        }
+        Self::available().find(|cpu| cpu.name() == name)
+    }
+
     /// `"avx512"`, `"avx2"`, `"neon"` or `"scalar"`.
     pub fn name(self) -> &'static str {
         match self.0 {

@@ -113,7 +113,7 @@ pub(crate) fn copy_lane<V: Lanes>(target: &mut [V], lane: usize, source: &[V]) {
 
 /// Fills every lane of each entry from lane `lane` of `source`.
 #[inline(always)]
-pub(crate) fn spread_lane<V: Lanes>(target: &mut [V], lane: usize, source: &[V]) {
+pub(crate) fn broadcast_lane<V: Lanes>(target: &mut [V], lane: usize, source: &[V]) {
     let source = &source[..target.len()];
     for i in 0..target.len() {
         target[i] = V::splat(source[i].lane(lane));

@@ -3,6 +3,7 @@
 use super::latch::Latch;
 use crate::base::archive::{Archive, Place};
 use crate::base::chi_square;
+use crate::base::footprint::{Empty, reals, structs};
 use crate::base::lanes::Real;
 use crate::base::linalg::{add_scaled, clear, dot, inverse_or_zero, row};
 use crate::base::shape::{Dims, PerChannel, SMALL, Shape};
@@ -16,10 +17,7 @@ use crate::{Error, Model};
 /// degree of freedom for each channel.
 ///
 /// ```
-/// # use kfbank::*;
-/// # use nalgebra::{matrix, vector};
-/// # let (zero, one) = (matrix![0.0], matrix![1.0]);
-/// # let model = Model::builder(Fixed::<1, 1>).a(&zero).c(&zero).q(&one).r(&one).p0(&one).build()?;
+#[doc = white_noise!()]
 /// let mut test = InnovationTest::new(&model, &InnovationOptions::new(Symptom::Mean, 12.0))?;
 /// test.run(&[1.0; 50], &[], |_| {})?; // No row is large, but their mean is not zero.
 /// assert!(test.statistic() > 12.0);
@@ -41,10 +39,7 @@ pub enum Symptom {
 /// The settings of an [`InnovationTest`]. Start from [`new`](Self::new) and change fields.
 ///
 /// ```
-/// # use kfbank::*;
-/// # use nalgebra::{matrix, vector};
-/// # let (zero, one) = (matrix![0.0], matrix![1.0]);
-/// # let model = Model::builder(Fixed::<1, 1>).a(&zero).c(&zero).q(&one).r(&one).p0(&one).build()?;
+#[doc = white_noise!()]
 /// let mut options = InnovationOptions::new(Symptom::Row, 9.0);
 /// options.quiet = 1;
 /// let (mut test, mut alarms) = (InnovationTest::new(&model, &options)?, 0);
@@ -165,8 +160,8 @@ impl<T: Real, S: Shape> InnovationTest<T, S> {
     #[inline(always)]
     fn gradient(&mut self, dims: Dims, row_taken: Row<T>) {
         let Dims { n, m, .. } = dims;
-        let KalmanFilter { plant, track, work, .. } = &mut self.filter;
-        let (gain, sensor) = (track.staged_gain(row_taken), &plant.sensor);
+        let KalmanFilter { cache, estimator, work, .. } = &mut self.filter;
+        let (gain, sensor) = (estimator.staged_gain(row_taken), &cache.sensor);
         let mut registers = [T::of(0.0); SMALL];
         let (values, later) =
             (&mut self.scratch[..m], dims.state_buffer(&mut registers, &mut work.first));
@@ -186,7 +181,7 @@ impl<T: Real, S: Shape> InnovationTest<T, S> {
     #[inline(never)]
     fn gradient_of_whitened(&mut self, row: Row<T>) {
         for (j, value) in self.scratch.iter_mut().enumerate() {
-            *value = *value * self.filter.track.staged_gain(row).precision(j).sqrt();
+            *value = *value * self.filter.estimator.staged_gain(row).precision(j).sqrt();
         }
         self.gradient(Dims::of(self.filter.feed.shape), row);
     }
@@ -195,7 +190,7 @@ impl<T: Real, S: Shape> InnovationTest<T, S> {
     #[inline(always)]
     fn squared(&self, j: usize, m: usize) -> T {
         let entry = *self.scratch.at(j);
-        entry * *self.filter.plant.model.r.at(j * m + j) * entry
+        entry * *self.filter.cache.model.r.at(j * m + j) * entry
     }
 
     /// Reconstruction-based contributions, `(S⁻¹ r)ⱼ² / (S⁻¹)ⱼⱼ`: the part of the statistic that a
@@ -217,7 +212,7 @@ impl<T: Real, S: Shape> InnovationTest<T, S> {
         let mut total = T::of(0.0);
         for j in 0..m {
             // A channel that this row lacks stands alone, with what it had when it was last seen.
-            self.shares[j] = match (self.filter.plant.sensor.seen[j], mean_leads) {
+            self.shares[j] = match (self.filter.cache.sensor.seen[j], mean_leads) {
                 (true, true) => self.squared(j, m) * inverse_or_zero(self.shares[j]),
                 (true, false) => self.energy[j] * inverse_or_zero(self.shares[j]),
                 (false, _) if self.symptom == Symptom::Row => T::of(0.0),
@@ -239,18 +234,18 @@ impl<T: Real, S: Shape> InnovationTest<T, S> {
     #[inline(always)]
     fn observe(&mut self, dims: Dims, row: Row<T>) -> (T, T) {
         let m = dims.m;
-        let gain = self.filter.track.staged_gain(row);
+        let gain = self.filter.estimator.staged_gain(row);
         let average =
             |old: T, new: T| (T::of(1.0) - self.smoothing).mul_add(old, self.smoothing * new);
         let (mut square, mut mean_square, mut seen) = (T::of(0.0), T::of(0.0), 0);
         for j in 0..m {
             let (innovation, precision) = (self.filter.staged_innovations[j], gain.precision(j));
             self.scratch[j] = innovation * precision;
-            if row.full || self.filter.plant.sensor.seen[j] {
+            if row.full || self.filter.cache.sensor.seen[j] {
                 (square, seen) = (self.scratch[j].mul_add(innovation, square), seen + 1);
                 self.mean[j] = average(self.mean[j], innovation * precision.sqrt());
                 if row.general {
-                    self.precisions[j] = precision * self.filter.plant.model.r[j * m + j];
+                    self.precisions[j] = precision * self.filter.cache.model.r[j * m + j];
                 }
             }
             mean_square = self.mean[j].mul_add(self.mean[j], mean_square);
@@ -265,7 +260,7 @@ impl<T: Real, S: Shape> InnovationTest<T, S> {
         if self.symptom != Symptom::Mean {
             self.gradient(dims, row);
             for j in 0..m {
-                if !(row.full || self.filter.plant.sensor.seen[j]) {
+                if !(row.full || self.filter.cache.sensor.seen[j]) {
                     continue;
                 }
                 let new = self.smoothing * self.squared(j, m);
@@ -299,6 +294,11 @@ impl<T: Real, S: Shape> Advance for InnovationTest<T, S> {
 
     fn enter_steady_path(&mut self) -> bool {
         self.filter.enter_steady_path()
+    }
+
+    fn fixed_bytes(&self) -> usize {
+        let arrays = self.filter.array_bytes() + reals::<T>(6 * self.mean.len());
+        structs::<InnovationTest<T, Empty>>(1, arrays)
     }
 
     fn restart(&mut self) {

@@ -18,15 +18,15 @@ impl<K: Size> Ranking<K> {
     }
 
     /// Lists the best fault and those within `margin` of it; of equals, the first comes first.
-    pub fn rank<T: Real>(&mut self, margin: T, odds: impl Fn(usize) -> Option<T>) {
+    pub fn rank<T: Real>(&mut self, margin: T, log_odds: impl Fn(usize) -> Option<T>) {
         let faults = &mut *self.faults;
-        let top = (0..faults.len()).filter_map(&odds).reduce(T::larger);
+        let top = (0..faults.len()).filter_map(&log_odds).reduce(T::larger);
         self.count = 0;
         for fault in 0..faults.len() {
-            let Some((own, top)) = odds(fault).zip(top) else { continue };
+            let Some((own, top)) = log_odds(fault).zip(top) else { continue };
             if top - own < margin || (own == top && self.count == 0) {
                 let mut place = self.count.min(fault);
-                while place > 0 && odds(faults[place - 1]) < Some(own) {
+                while place > 0 && log_odds(faults[place - 1]) < Some(own) {
                     faults[place] = faults[place - 1];
                     place -= 1;
                 }

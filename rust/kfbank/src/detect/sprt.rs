@@ -1,6 +1,7 @@
 //! Wald's sequential probability ratio test between two models.
 
 use crate::base::archive::Archive;
+use crate::base::footprint::{Empty, structs};
 use crate::base::lanes::Real;
 use crate::base::shape::{Dims, Shape};
 use crate::detector::{Advance, Alarm, Detector};
@@ -52,10 +53,7 @@ impl Thresholds {
 /// How a sequential test ended.
 ///
 /// ```
-/// # use kfbank::*;
-/// # use nalgebra::{matrix, vector};
-/// # let (zero, one) = (matrix![0.0], matrix![1.0]);
-/// # let model = Model::builder(Fixed::<1, 1>).a(&zero).c(&zero).q(&one).r(&one).p0(&one).build()?;
+#[doc = white_noise!()]
 /// let fault = model.edit().output_offset(&vector![9.0]).build()?;
 /// let mut test = Sprt::new(&model, &fault, Thresholds::wald(0.01, 0.01)?, Form::Scalar)?;
 /// test.step(&vector![0.0])?;
@@ -173,6 +171,10 @@ impl<T: Real, S: Shape> Advance for Sprt<T, S> {
         self.decision.is_none()
             && self.nominal.enter_steady_path()
             && self.fault.enter_steady_path()
+    }
+
+    fn fixed_bytes(&self) -> usize {
+        structs::<Sprt<T, Empty>>(1, 2 * self.nominal.array_bytes())
     }
 
     fn restart(&mut self) {

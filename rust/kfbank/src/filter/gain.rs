@@ -2,12 +2,14 @@
 
 use core::f64::consts::TAU;
 
-use super::{Sensor, mean};
+use super::GainSource;
 use crate::base::archive::{Archive, Place};
+use crate::base::footprint::reals;
 use crate::base::lanes::Lanes;
-use crate::base::linalg::{clear, row_mut, set_scaled};
+use crate::base::linalg::{add_scaled, clear, row, row_mut, set_scaled, subtract_dot};
 use crate::base::shape::{Dims, MByN, PerChannel, Shape};
 use crate::base::storage::{Grid, zeros};
+use crate::model::Affine;
 
 /// The gains of one row, for taking in one channel after another. A missing channel has zeros.
 #[derive(Clone)]
@@ -21,6 +23,10 @@ pub(crate) struct Gain<V: Lanes, S: Shape> {
 }
 
 impl<V: Lanes, S: Shape> Gain<V, S> {
+    pub fn array_bytes(Dims { n, m, .. }: Dims) -> usize {
+        reals::<V>(m * n + m)
+    }
+
     pub fn new(shape: S) -> Self {
         let (n, m) = (shape.states(), shape.outputs());
         Self { k: Grid::zeros(m, n), weight: zeros(m), peak: V::of(0.0) }
@@ -35,9 +41,9 @@ impl<V: Lanes, S: Shape> Gain<V, S> {
 
     /// Sets a channel from `P h`, the variance of its innovation and that of its noise.
     #[inline(always)]
-    pub fn set_channel(&mut self, channel: usize, spread: &[V], variance: V, noise: V) {
+    pub fn set_channel(&mut self, channel: usize, cross: &[V], variance: V, noise: V) {
         let inverse = V::of(1.0) / variance;
-        set_scaled(row_mut(&mut self.k, channel, spread.len()), inverse, spread);
+        set_scaled(row_mut(&mut self.k, channel, cross.len()), inverse, cross);
         self.set_variance(channel, (variance, inverse), noise);
     }
 
@@ -57,28 +63,44 @@ impl<V: Lanes, S: Shape> Gain<V, S> {
         (self.weight[channel] * V::of(2.0)).abs()
     }
 
-    /// The three parts, as the mean work takes them.
     #[inline(always)]
-    pub fn parts(&self) -> (&[V], &[V], V) {
-        (&self.k, &self.weight, self.peak)
-    }
-
-    /// Turns the prediction `x` into the estimate, and returns the row's log-likelihood.
-    /// `observe` gets each channel's innovation, given the channels before it.
-    #[inline(always)]
-    pub fn correct(
-        &self,
-        dims: Dims,
-        sensor: &Sensor<V, S>,
-        x: &mut [V],
-        observe: impl FnMut(usize, V),
-    ) -> V {
-        mean::correct(dims, x, (&sensor.h, &sensor.z), self.parts(), observe)
+    pub fn known(&self) -> KnownGain<'_, V> {
+        KnownGain { k: &self.k, weight: &self.weight, peak: self.peak }
     }
 
     pub fn transfer(&mut self, archive: &mut Archive, place: Place) {
         archive.values(&mut self.k, place);
         archive.values(&mut self.weight, place);
         archive.values(core::slice::from_mut(&mut self.peak), place);
+    }
+}
+
+/// A [`Gain`] that has been worked out, wherever it is kept.
+#[derive(Clone, Copy)]
+pub(crate) struct KnownGain<'a, V> {
+    pub k: &'a [V],
+    pub weight: &'a [V],
+    pub peak: V,
+}
+
+impl<V: Lanes, S: Shape, M: Affine<V, S>> GainSource<V, S, M> for KnownGain<'_, V> {
+    #[inline(always)]
+    fn correct(
+        &mut self,
+        dims: Dims,
+        model: &M,
+        x: &mut [V],
+        mut observe: impl FnMut(usize, V),
+    ) -> V {
+        let (Dims { n, m, .. }, (h, z)) = (dims, model.measurement());
+        let (x, h, z) = (&mut x[..n], &h[..m * n], &z[..m]);
+        let (k, weight, mut loglik) = (&self.k[..m * n], &self.weight[..m], self.peak);
+        for j in 0..m {
+            let innovation = subtract_dot(z[j], x, row(h, j, n));
+            add_scaled(x, innovation, row(k, j, n));
+            loglik = (weight[j] * innovation).mul_add(innovation, loglik);
+            observe(j, innovation);
+        }
+        loglik
     }
 }

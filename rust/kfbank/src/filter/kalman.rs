@@ -3,9 +3,10 @@
 use nalgebra::allocator::Allocator;
 use nalgebra::{DefaultAllocator, OMatrix, OVector, U1};
 
-use super::{Feed, Form, Plant, Row, Track, Workspace};
+use super::{Estimator, Feed, Form, ModelCache, Row, Workspace};
 use crate::Model;
 use crate::base::archive::{Archive, Place};
+use crate::base::footprint::{Empty, reals, structs};
 use crate::base::lanes::Real;
 use crate::base::linalg::{add_dot, copy, dot, row};
 use crate::base::shape::{Dims, PerChannel, PerState, Shape, specialized};
@@ -30,8 +31,8 @@ use crate::detector::{Advance, Detector};
 #[derive(Clone)]
 pub struct KalmanFilter<T: Real, S: Shape> {
     pub(crate) feed: Feed<T, S>,
-    pub(crate) plant: Plant<T, S>,
-    pub(crate) track: Track<T, S>,
+    pub(crate) cache: ModelCache<T, S>,
+    pub(crate) estimator: Estimator<T, S>,
     pub(crate) work: Workspace<T, S>,
     /// The predicted state of the latest row, and of the staged one.
     prediction: PerState<T, S>,
@@ -47,8 +48,8 @@ impl<T: Real, S: Shape> KalmanFilter<T, S> {
         let shape = model.shape();
         let mut filter = Self {
             feed: Feed::new(shape),
-            plant: Plant::new(model),
-            track: Track::new(shape),
+            cache: ModelCache::new(model),
+            estimator: Estimator::new(shape),
             work: Workspace::new(shape, form),
             prediction: zeros(shape.states()),
             staged_prediction: zeros(shape.states()),
@@ -74,20 +75,20 @@ impl<T: Real, S: Shape> KalmanFilter<T, S> {
     {
         let n = self.feed.shape.states();
         let mut p = OMatrix::from_element_generic(n, n, T::of(0.0));
-        self.track.write_dense(p.as_mut_slice(), &self.work);
+        self.estimator.write_dense(p.as_mut_slice(), &self.work);
         p
     }
 
     /// The state estimate after the latest row, without a copy.
     pub fn state(&self) -> &[T] {
-        &self.track.now.x
+        &self.estimator.now.x
     }
 
     /// Writes the covariance of the state estimate into the start of `out`, row after row.
     /// If `out` is too short, it is left as it is.
     pub fn write_covariance(&self, out: &mut [T]) {
-        if let Some(out) = out.get_mut(..self.plant.model.a.len()) {
-            self.track.write_dense(out, &self.work);
+        if let Some(out) = out.get_mut(..self.cache.model.a.len()) {
+            self.estimator.write_dense(out, &self.work);
         }
     }
 
@@ -96,7 +97,7 @@ impl<T: Real, S: Shape> KalmanFilter<T, S> {
     pub fn write_innovation(&self, out: &mut [T]) {
         let Dims { n, m, .. } = Dims::of(self.feed.shape);
         let count = m.min(out.len());
-        let sensor = &self.plant.before;
+        let sensor = &self.cache.before;
         for j in 0..count {
             out[j] = sensor.z[j] - dot(&self.prediction, row(&sensor.h, j, n));
         }
@@ -106,14 +107,23 @@ impl<T: Real, S: Shape> KalmanFilter<T, S> {
         }
     }
 
+    pub(crate) fn array_bytes(&self) -> usize {
+        let dims @ Dims { n, m, p, .. } = Dims::of(self.feed.shape);
+        let parts = ModelCache::<T, S>::array_bytes(dims)
+            + Estimator::<T, S>::array_bytes(dims)
+            + Workspace::<T, S>::array_bytes(dims);
+        parts + reals::<T>(p) + reals::<T>(2 * n + m)
+    }
+
     /// Works out `row` on the side, and returns its log-likelihood if that is finite.
     #[inline(always)]
     pub(crate) fn stage(&mut self, dims: Dims, row: Row<T>) -> Option<T> {
-        self.plant.load(dims, row, &self.feed, &mut self.work);
-        let loglik = self.track.stage_observed(
+        self.cache.load(dims, row, &self.feed, &mut self.work);
+        let moving = self.estimator.is_moving(row);
+        let loglik = self.estimator.next.follow(
             dims,
-            row,
-            &self.plant,
+            (&self.estimator.now, moving),
+            self.cache.maps(),
             &mut self.work,
             #[inline(always)]
             |x| copy(&mut self.staged_prediction[..dims.n], x),
@@ -138,8 +148,8 @@ impl<T: Real, S: Shape> KalmanFilter<T, S> {
     pub(crate) fn commit(&mut self, dims: Dims, row: Row<T>, loglik: T) {
         self.loglik = loglik;
         core::mem::swap(&mut self.prediction, &mut self.staged_prediction);
-        self.track.commit(row, &mut self.work);
-        self.plant.commit(row);
+        self.estimator.commit(row, &mut self.work);
+        self.cache.commit(row);
         self.feed.commit(dims, row);
     }
 }
@@ -159,28 +169,34 @@ impl<T: Real, S: Shape> Advance for KalmanFilter<T, S> {
 
     #[inline(always)]
     fn advance(&mut self, dims: Dims, row: Row<T>) -> bool {
-        self.stage(dims, row).map(|loglik| self.commit(dims, row, loglik)).is_some()
+        let Some(loglik) = self.stage(dims, row) else { return false };
+        self.commit(dims, row, loglik);
+        true
     }
 
     fn enter_steady_path(&mut self) -> bool {
-        let steady = self.feed.calm && self.track.is_settled();
+        let steady = self.feed.calm && self.estimator.is_settled();
         if steady {
-            self.plant.prepare_full(&mut self.work);
+            self.cache.prepare_full(&mut self.work);
         }
         steady
     }
 
+    fn fixed_bytes(&self) -> usize {
+        structs::<KalmanFilter<T, Empty>>(1, self.array_bytes())
+    }
+
     fn restart(&mut self) {
         self.feed.reset();
-        self.plant.reset();
-        self.track.reset(&self.plant, &mut self.work);
+        self.cache.reset();
+        self.estimator.reset(&self.cache.model, &mut self.work);
         self.prediction.fill(T::of(0.0));
         self.loglik = T::of(0.0);
     }
 
     fn replace_model(&mut self, index: usize, model: &Model<T, S>) -> bool {
         if index == 0 {
-            self.plant.set_model(model, Place::Shared);
+            self.cache.set_model(model, Place::Shared);
         }
         index == 0
     }
@@ -188,8 +204,8 @@ impl<T: Real, S: Shape> Advance for KalmanFilter<T, S> {
     fn transfer(&mut self, archive: &mut Archive) {
         archive.constant(self.work.form as u64);
         self.feed.transfer(archive);
-        self.plant.transfer(archive, Place::Shared);
-        self.track.transfer(archive, Place::Shared);
+        self.cache.transfer(archive, Place::Shared);
+        self.estimator.transfer(archive, Place::Shared);
         archive.values(&mut self.prediction, Place::Shared);
         archive.real(&mut self.loglik);
     }

@@ -1,7 +1,7 @@
-//! The mean work of a row, on plain slices: the same code serves filters in RAM and tables in flash.
+//! A row's measurement and prediction, on plain slices: for filters in RAM and tables in flash.
 
 use crate::base::lanes::Lanes;
-use crate::base::linalg::{add_scaled, copy, dot, row, subtract_dot};
+use crate::base::linalg::{copy, dot, row};
 use crate::base::panels;
 use crate::base::shape::{Dims, SMALL};
 
@@ -37,67 +37,45 @@ pub(crate) fn measurement<V: Lanes>(
     }
 }
 
-/// `drift = offset + B u + carry z`, from the input and measurement of the row before.
+/// `forcing = offset + B u + carry z`, from the input and measurement of the row before.
 #[inline(always)]
-pub(crate) fn drift<V: Lanes>(
+pub(crate) fn forcing<V: Lanes>(
     dims: Dims,
-    drift: &mut [V],
+    forcing: &mut [V],
     offset: &[V],
     (b, u): (&[V], impl Fn(usize) -> V),
     carried: Option<(&[V], &[V])>,
 ) {
     let Dims { n, m, p, .. } = dims;
-    let drift = &mut drift[..n];
-    copy(drift, offset);
+    let forcing = &mut forcing[..n];
+    copy(forcing, offset);
     for j in 0..p {
         for i in 0..n {
-            drift[i] = b[i * p + j].mul_add(u(j), drift[i]);
+            forcing[i] = b[i * p + j].mul_add(u(j), forcing[i]);
         }
     }
     let Some((carry, z)) = carried else { return };
     for j in 0..m {
         for i in 0..n {
-            drift[i] = carry[i * m + j].mul_add(z[j], drift[i]);
+            forcing[i] = carry[i * m + j].mul_add(z[j], forcing[i]);
         }
     }
 }
 
-/// `next = a x + drift`.
+/// `next = a x + forcing`.
 #[inline(always)]
-pub(crate) fn predict<V: Lanes>(dims: Dims, next: &mut [V], a: &[V], x: &[V], drift: &[V]) {
+pub(crate) fn predict<V: Lanes>(dims: Dims, next: &mut [V], a: &[V], x: &[V], forcing: &[V]) {
     let n = dims.n;
-    let (next, a, drift, x) = (&mut next[..n], &a[..n * n], &drift[..n], &x[..n]);
+    let (next, a, forcing, x) = (&mut next[..n], &a[..n * n], &forcing[..n], &x[..n]);
     if dims.unrolled || n <= SMALL {
         // Column by column, so that the rows' sums overlap in time.
-        copy(next, drift);
+        copy(next, forcing);
         for j in 0..n {
             for i in 0..n {
                 next[i] = x[j].mul_add(a[i * n + j], next[i]);
             }
         }
     } else {
-        panels::multiply(next, drift, a, x);
+        panels::multiply(next, forcing, a, x);
     }
-}
-
-/// Turns the prediction `x` into the estimate, with a gain's three parts, and returns the row's
-/// log-likelihood. `observe` gets each channel's innovation, given the channels before it.
-#[inline(always)]
-pub(crate) fn correct<V: Lanes>(
-    dims: Dims,
-    x: &mut [V],
-    (h, z): (&[V], &[V]),
-    (k, weight, peak): (&[V], &[V], V),
-    mut observe: impl FnMut(usize, V),
-) -> V {
-    let Dims { n, m, .. } = dims;
-    let (x, h, z, k, weight) = (&mut x[..n], &h[..m * n], &z[..m], &k[..m * n], &weight[..m]);
-    let mut loglik = peak;
-    for j in 0..m {
-        let innovation = subtract_dot(z[j], x, row(h, j, n));
-        add_scaled(x, innovation, row(k, j, n));
-        loglik = (weight[j] * innovation).mul_add(innovation, loglik);
-        observe(j, innovation);
-    }
-    loglik
 }

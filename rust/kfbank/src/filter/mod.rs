@@ -1,40 +1,29 @@
 //! The Kalman filter, in the parts that every detector is built from.
 //!
-//! Covariance work is apart from mean work. A [`Plant`] turns a model into this row's [`Motion`]
-//! and [`Sensor`]; a [`Covariance`], in any [`Form`], turns those into a [`Gain`]; and the mean
-//! needs only the gain. A [`Track`] ties them together, and stops the covariance work once settled.
+//! Every row goes through [`step`]. It sees the model as a [`Motion`] and a [`Sensor`], which a
+//! [`ModelCache`] keeps for a linear one. A [`Covariance`], in any [`Form`], turns those into a
+//! [`Gain`], and the mean needs only the gain. An [`Estimator`] holds one filter's state, and stops
+//! the covariance work once it has settled.
 
-mod bierman;
-mod carlson;
-mod covariance;
+mod estimator;
 mod feed;
-#[cfg(feature = "alloc")]
-mod fleet;
+pub(crate) mod forms;
 mod gain;
-pub(crate) mod joseph;
 mod kalman;
-mod lifted;
+mod linearise;
 pub(crate) mod mean;
-mod motion;
-mod plant;
-mod potter;
-pub(crate) mod scalar;
-mod sensor;
-mod settling;
-mod track;
-mod vector;
+pub(crate) mod steady;
+mod step;
 
-pub use covariance::Form;
-pub(crate) use covariance::{Covariance, Workspace};
+pub(crate) use estimator::{Estimate, Estimator};
 pub(crate) use feed::is_usable_input;
 pub use feed::{Feed, Row};
-#[cfg(feature = "alloc")]
-pub use fleet::{Streams, filter_streams};
-pub(crate) use gain::Gain;
+pub use forms::Form;
+pub(crate) use forms::{Covariance, Workspace};
+pub(crate) use gain::{Gain, KnownGain};
 pub use kalman::KalmanFilter;
-pub(crate) use lifted::{Lifted, apply, pack, unpack};
-pub(crate) use motion::Motion;
-pub(crate) use plant::Plant;
-pub(crate) use sensor::Sensor;
-pub(crate) use settling::Settling;
-pub(crate) use track::{Estimate, Track};
+pub(crate) use linearise::{Maps, MeanMaps, ModelCache, Motion, Sensor};
+#[cfg(feature = "alloc")]
+pub use steady::fleet::{Streams, filter_streams};
+pub(crate) use steady::settling::Settling;
+pub(crate) use step::{GainSource, step};

@@ -2,6 +2,7 @@
 
 use super::split::{reach, rounding};
 use crate::base::archive::{Archive, Place};
+use crate::base::footprint::{reals, values};
 use crate::base::lanes::Real;
 use crate::base::linalg::{add_scaled, copy, dot, multiply, row, row_mut};
 use crate::base::shape::{Dims, NByN, PerState, Shape};
@@ -22,6 +23,10 @@ pub(super) struct Delay<T: Real, S: Shape, F: Size> {
 }
 
 impl<T: Real, S: Shape, F: Size> Delay<T, S, F> {
+    pub fn array_bytes(Dims { n, .. }: Dims, faults: usize) -> usize {
+        values::<usize>(faults) + reals::<T>((faults + 1) * n * n)
+    }
+
     pub fn new(shape: S, faults: F) -> Self {
         let square = Grid::zeros(shape.states(), shape.states());
         Self {

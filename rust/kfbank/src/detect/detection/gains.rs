@@ -2,11 +2,14 @@
 
 use super::split::{Blind, Split};
 use crate::base::archive::{Archive, Place};
+use crate::base::footprint::reals;
 use crate::base::lanes::Real;
 use crate::base::linalg::{add_scaled, clear, copy, dot, row, row_mut, set_identity};
 use crate::base::shape::{Dims, MByN, PerChannel, Shape};
 use crate::base::storage::{Grid, List, Size, list, zeros};
-use crate::filter::{Covariance, Plant, Sensor, Workspace, joseph};
+use crate::filter::forms::joseph;
+use crate::filter::{Covariance, GainSource, Maps, Sensor, Workspace};
+use crate::model::AffineWithNoise;
 
 /// What one row's covariance work gives. All of it acts on the innovation `r = z - H x`.
 #[derive(Clone)]
@@ -25,6 +28,12 @@ pub(super) struct Gains<T: Real, S: Shape, F: Size> {
 }
 
 impl<T: Real, S: Shape, F: Size> Gains<T, S, F> {
+    pub fn array_bytes(dims @ Dims { n, m, .. }: Dims, faults: usize) -> usize {
+        Covariance::<T, S>::array_bytes(dims)
+            + reals::<T>(n * n)
+            + reals::<T>(m * n + faults * (m + 1))
+    }
+
     pub fn new(shape: S, faults: F) -> Self {
         Self {
             covariance: Covariance::new(shape),
@@ -63,7 +72,7 @@ pub(super) struct Solver<T: Real, S: Shape, F: Size> {
     pub fixed_gain: Option<MByN<T, S>>,
     pub split: Split<T, S, F>,
     /// `P Hᵀ` of the prediction, with a row for each channel.
-    pub spreads: MByN<T, S>,
+    pub cross_covariances: MByN<T, S>,
     /// The variances of the innovations, each given the channels before it.
     pub pivots: PerChannel<T, S>,
     weights: PerChannel<T, S>,
@@ -71,6 +80,12 @@ pub(super) struct Solver<T: Real, S: Shape, F: Size> {
 }
 
 impl<T: Real, S: Shape, F: Size> Solver<T, S, F> {
+    pub fn array_bytes(dims @ Dims { n, m, .. }: Dims, faults: usize) -> usize {
+        Split::<T, S, F>::array_bytes(dims, faults)
+            + reals::<T>(faults * n + 2 * m * n + 2 * m)
+            + reals::<T>(n * n)
+    }
+
     pub fn new(shape: S, faults: F, weighted: bool) -> Self {
         let (n, m) = (shape.states(), shape.outputs());
         Self {
@@ -78,32 +93,28 @@ impl<T: Real, S: Shape, F: Size> Solver<T, S, F> {
             weighted,
             fixed_gain: None,
             split: Split::new(shape, faults),
-            spreads: Grid::zeros(m, n),
+            cross_covariances: Grid::zeros(m, n),
             pivots: zeros(m),
             weights: zeros(m),
             spare_blind: Blind::new(shape),
         }
     }
 
-    /// Works out `next` from `now`, for the row for which `plant` is loaded. Returns whether the
-    /// numbers are sound.
+    /// Works out `next`, which holds the predicted covariance. Returns whether the numbers are sound.
     #[inline(never)]
-    pub fn solve(
+    fn solve(
         &mut self,
         full: bool,
         now: &Gains<T, S, F>,
         next: &mut Gains<T, S, F>,
-        plant: &Plant<T, S>,
+        Maps { motion, sensor }: Maps<T, S>,
         work: &mut Workspace<T, S>,
     ) -> bool {
         let Dims { n, m, .. } = Dims::of(work.shape);
-        let sensor = &plant.sensor;
-        next.covariance.copy_from(&now.covariance);
-        next.covariance.predict(None, &plant.motion, work);
         joseph::factor_innovation(
             &next.covariance.matrix,
             sensor,
-            &mut self.spreads,
+            &mut self.cross_covariances,
             &mut work.triangle,
             &mut self.pivots,
         );
@@ -113,7 +124,7 @@ impl<T: Real, S: Shape, F: Size> Solver<T, S, F> {
 
         self.whiten(&work.triangle);
         self.split.begin(&sensor.h);
-        self.split.take_all(&self.entries, &plant.motion.a, &now.blind, &mut next.blind);
+        self.split.take_all(&self.entries, &motion.a, &now.blind, &mut next.blind);
         let untouched = full && now.blind.count == 0;
         match &self.fixed_gain {
             Some(gain) if untouched => {
@@ -139,13 +150,13 @@ impl<T: Real, S: Shape, F: Size> Solver<T, S, F> {
         }
         if !self.weighted {
             self.use_raw_channels(sensor);
-            self.split.take_all(&self.entries, &plant.motion.a, &now.blind, &mut self.spare_blind);
+            self.split.take_all(&self.entries, &motion.a, &now.blind, &mut self.spare_blind);
         }
         self.fault_gains(next, &work.triangle);
         joseph::update(
             &mut next.covariance.matrix,
             sensor,
-            &self.spreads,
+            &self.cross_covariances,
             &next.state,
             &mut self.weights,
         );
@@ -201,14 +212,14 @@ impl<T: Real, S: Shape, F: Size> Solver<T, S, F> {
         let (split, gain) = (&self.split, &mut next.state);
         clear(gain);
         for j in 0..m {
-            combine(&mut work.first, &row(&split.metric, j, m)[..j + 1], &self.spreads);
+            combine(&mut work.first, &row(&split.metric, j, m)[..j + 1], &self.cross_covariances);
             for i in 0..j + 1 {
                 add_scaled(row_mut(gain, i, n), split.metric[j * m + i], &work.first);
             }
         }
         for term in 0..split.count.min(m) {
             split.weights(term, &mut self.weights);
-            combine(&mut work.first, &self.weights, &self.spreads);
+            combine(&mut work.first, &self.weights, &self.cross_covariances);
             add_scaled(&mut work.first, T::of(-1.0), row(&split.directions, term, n));
             let variance = dot(&work.first, &work.first);
             if variance > limit {
@@ -249,6 +260,53 @@ impl<T: Real, S: Shape, F: Size> Solver<T, S, F> {
             next.deviation[fault] =
                 if split.hidden[fault] { T::of(f64::INFINITY) } else { variance.sqrt() };
         }
+    }
+}
+
+/// The gains of one row's step: `now`, or if they are `moving`, `next` once it is solved for.
+pub(super) struct Decoupling<'a, T: Real, S: Shape, F: Size> {
+    pub solver: &'a mut Solver<T, S, F>,
+    pub now: &'a Gains<T, S, F>,
+    pub next: &'a mut Gains<T, S, F>,
+    pub work: &'a mut Workspace<T, S>,
+    pub innovation: &'a mut [T],
+    pub moving: bool,
+    pub full: bool,
+    pub sound: bool,
+}
+
+impl<T: Real, S: Shape, F: Size, M: AffineWithNoise<T, S>> GainSource<T, S, M>
+    for Decoupling<'_, T, S, F>
+{
+    #[inline(always)]
+    fn predict(&mut self, model: &M) {
+        if self.moving {
+            self.next.covariance.predict(Some(&self.now.covariance), model.motion(), self.work);
+        }
+    }
+
+    #[inline(always)]
+    fn update(&mut self, model: &M) {
+        let maps = Maps { motion: model.motion(), sensor: model.sensor() };
+        self.sound =
+            !self.moving || self.solver.solve(self.full, self.now, self.next, maps, self.work);
+    }
+
+    /// The gain takes all channels at once. With faults of any size there is no likelihood, so this
+    /// returns the innovation's square, which is as telling about overflow.
+    #[inline(always)]
+    fn correct(&mut self, dims: Dims, model: &M, x: &mut [T], _: impl FnMut(usize, T)) -> T {
+        let (Dims { n, m, .. }, (h, z)) = (dims, model.measurement());
+        let gains = if self.moving { &*self.next } else { self.now };
+        let (innovation, mut square) = (&mut self.innovation[..m], T::of(0.0));
+        for j in 0..m {
+            innovation[j] = z[j] - dot(x, row(h, j, n));
+            square = innovation[j].mul_add(innovation[j], square);
+        }
+        for j in 0..m {
+            add_scaled(x, innovation[j], row(&gains.state, j, n)); // Volovyk (16)
+        }
+        if self.sound { square } else { T::of(f64::NAN) }
     }
 }
 

@@ -8,27 +8,25 @@ mod window;
 use core::mem::swap;
 
 use self::delay::Delay;
-use self::gains::{Gains, Solver};
+use self::gains::{Decoupling, Gains, Solver};
 use self::window::{RowGains, Window};
 use super::glr::checked_list;
 use super::latch::Latch;
 use crate::base::archive::{Archive, Place};
+use crate::base::footprint::{Empty, Zero, reals, structs, values};
 use crate::base::lanes::Real;
-use crate::base::linalg::{add_scaled, clear, copy, dot, row, row_mut};
+use crate::base::linalg::{clear, copy, dot, row, row_mut};
 use crate::base::shape::{Dims, PerChannel, PerState, SMALL, Shape};
 use crate::base::storage::{Grid, List, Size, list, window_room, zeros};
 use crate::detector::{Advance, Alarm, Detector};
 use crate::error::require;
-use crate::filter::{Feed, Form, Plant, Row, Settling, Workspace};
+use crate::filter::{Feed, Form, ModelCache, Row, Settling, Workspace, step};
 use crate::{Error, Model};
 
 /// The settings of a [`DetectionFilter`]. Start from the default and change fields.
 ///
 /// ```
-/// # use kfbank::*;
-/// # use nalgebra::{matrix, vector};
-/// # let (zero, one) = (matrix![0.0], matrix![1.0]);
-/// # let model = Model::builder(Fixed::<1, 1>).a(&zero).c(&zero).q(&one).r(&one).p0(&one).build()?;
+#[doc = white_noise!()]
 /// use nalgebra::{U1, U8};
 /// let mut options = DetectionOptions::default();
 /// options.window = Some(4);
@@ -84,7 +82,7 @@ pub struct DetectionFilter<T: Real, S: Shape, F: Size, W: Size> {
     work: Workspace<T, S>,
 
     feed: Feed<T, S>,
-    plant: Plant<T, S>,
+    cache: ModelCache<T, S>,
     x: PerState<T, S>,
     gains: Gains<T, S, F>,
     settling: Settling<T, S>,
@@ -128,7 +126,7 @@ impl<T: Real, S: Shape, F: Size, W: Size> DetectionFilter<T, S, F, W> {
             solver: Solver::new(shape, count, options.weighted),
             work: Workspace::new(shape, Form::Scalar),
             feed: Feed::new(shape),
-            plant: Plant::new(model),
+            cache: ModelCache::new(model),
             x: zeros(shape.states()),
             gains: Gains::new(shape, count),
             settling: Settling::new(shape),
@@ -153,15 +151,15 @@ impl<T: Real, S: Shape, F: Size, W: Size> DetectionFilter<T, S, F, W> {
     /// Finds `E`, and checks that `C E` has full rank.
     fn enter_directions(&mut self, directions: &[&[T]]) -> Result<(), Error> {
         let (shape, solver) = (self.feed.shape, &mut self.solver);
-        self.plant.prepare_full(&mut self.work);
+        self.cache.prepare_full(&mut self.work);
         // Directions closer than this would have estimates too noisy for the precision to hold.
         let alike = T::of(if T::EPSILON < 1e-10 { 1e-4 } else { 5e-3 });
-        solver.use_noise_units(&self.plant.sensor);
+        solver.use_noise_units(&self.cache.sensor);
         for (fault, direction) in directions.iter().enumerate() {
             let direction = checked_list(shape.states(), direction.iter().copied())?;
             let entry = self
                 .delay
-                .follow(fault, &direction, &self.plant.model)
+                .follow(fault, &direction, &self.cache.model)
                 .ok_or(Error::NeverShows { fault })?;
             copy(row_mut(&mut solver.entries, fault, entry.len()), entry);
             copy(&mut solver.split.direction, entry);
@@ -195,7 +193,7 @@ impl<T: Real, S: Shape, F: Size, W: Size> DetectionFilter<T, S, F, W> {
             let entry = row(&self.solver.entries, fault, n);
             for i in 0..n {
                 let terms =
-                    (0..m).map(|j| gain[j * n + i] * dot(entry, row(&self.plant.model.c, j, n)));
+                    (0..m).map(|j| gain[j * n + i] * dot(entry, row(&self.cache.model.c, j, n)));
                 let (rest, size) = terms
                     .fold((entry[i], dot(entry, entry).sqrt()), |(rest, size), term| {
                         (rest - term, size + term.abs())
@@ -248,11 +246,11 @@ impl<T: Real, S: Shape, F: Size, W: Size> DetectionFilter<T, S, F, W> {
         for (fault, window) in self.windows.iter_mut().enumerate() {
             let gains = RowGains {
                 state: &self.gains.state,
-                spreads: &self.solver.spreads,
+                cross_covariances: &self.solver.cross_covariances,
                 fault: row(&self.gains.fault, fault, self.innovation.len()),
                 deviation: self.gains.deviation[fault],
             };
-            window.advance_variances(gains, &self.plant, &mut self.scratch, &mut self.work);
+            window.advance_variances(gains, &self.cache, &mut self.scratch, &mut self.work);
         }
     }
 
@@ -289,35 +287,23 @@ impl<T: Real, S: Shape, F: Size, W: Size> Advance for DetectionFilter<T, S, F, W
     #[inline(always)]
     fn advance(&mut self, dims: Dims, taken: Row<T>) -> bool {
         let Dims { n, m, .. } = dims;
-        self.plant.load(dims, taken, &self.feed, &mut self.work);
+        self.cache.load(dims, taken, &self.feed, &mut self.work);
         // The windows' variances need `P Hᵀ`, so the gains move until those have settled too.
         let moving = taken.general && !(taken.regular && self.settled_rows > self.window);
-        if moving
-            && !self.solver.solve(
-                taken.full,
-                &self.gains,
-                &mut self.next_gains,
-                &self.plant,
-                &mut self.work,
-            )
-        {
-            return false;
-        }
-        let gains = if moving { &self.next_gains } else { &self.gains };
+        let gains = Decoupling {
+            solver: &mut self.solver,
+            now: &self.gains,
+            next: &mut self.next_gains,
+            work: &mut self.work,
+            innovation: &mut self.innovation,
+            moving,
+            full: taken.full,
+            sound: true,
+        };
         let mut registers = [T::of(0.0); SMALL];
         let x = dims.state_buffer(&mut registers, &mut self.scratch);
-        self.plant.motion.predict(dims, &self.x, x);
-        let (innovation, sensor, mut square) =
-            (&mut self.innovation[..m], &self.plant.sensor, T::of(0.0));
-        for j in 0..m {
-            innovation[j] = sensor.z[j] - dot(x, row(&sensor.h, j, n));
-            square = innovation[j].mul_add(innovation[j], square);
-        }
-        if !square.all_finite() {
+        if !step(dims, self.cache.maps(), gains, (&self.x, x), |_| {}, |_, _| {}).all_finite() {
             return false;
-        }
-        for j in 0..m {
-            add_scaled(x, innovation[j], row(&gains.state, j, n)); // Volovyk (16)
         }
         copy(&mut self.x[..n], x);
         if moving {
@@ -341,7 +327,7 @@ impl<T: Real, S: Shape, F: Size, W: Size> Advance for DetectionFilter<T, S, F, W
         if self.delay.lag > 0 {
             self.delay.advance(self.feed.rows, &self.x, &self.estimates);
         }
-        self.plant.commit(taken);
+        self.cache.commit(taken);
         self.feed.commit(dims, taken);
         true
     }
@@ -351,16 +337,34 @@ impl<T: Real, S: Shape, F: Size, W: Size> Advance for DetectionFilter<T, S, F, W
             && self.settled_rows > self.window
             && self.gains.deviation.iter().all(|value| value.all_finite());
         if steady {
-            self.plant.prepare_full(&mut self.work);
+            self.cache.prepare_full(&mut self.work);
         }
         steady
     }
 
+    fn fixed_bytes(&self) -> usize {
+        let (dims, faults) = (Dims::of(self.feed.shape), self.estimates.len());
+        let arrays = Workspace::<T, S>::array_bytes(dims)
+            + ModelCache::<T, S>::array_bytes(dims)
+            + Settling::<T, S>::array_bytes(dims)
+            + Solver::<T, S, F>::array_bytes(dims, faults)
+            + 2 * Gains::<T, S, F>::array_bytes(dims, faults)
+            + Delay::<T, S, F>::array_bytes(dims, faults)
+            + structs::<Window<T, Empty, Zero>>(
+                faults,
+                Window::<T, S, W>::array_bytes(dims, self.window),
+            )
+            + values::<Alarm<T>>(faults)
+            + reals::<T>(dims.p)
+            + reals::<T>(2 * dims.n + dims.m + 2 * faults);
+        structs::<DetectionFilter<T, Empty, Zero, Zero>>(1, arrays)
+    }
+
     fn restart(&mut self) {
         self.feed.reset();
-        self.plant.reset();
-        copy(&mut self.x, &self.plant.model.x0);
-        self.gains.covariance.set_dense(&self.plant.model.p0, &mut self.work);
+        self.cache.reset();
+        copy(&mut self.x, &self.cache.model.x0);
+        self.gains.covariance.set_dense(&self.cache.model.p0, &mut self.work);
         (self.gains.blind.count, self.gains.usual) = (0, T::of(0.0));
         self.gains.deviation.fill(T::of(f64::INFINITY));
         self.settling.restart();
@@ -376,13 +380,13 @@ impl<T: Real, S: Shape, F: Size, W: Size> Advance for DetectionFilter<T, S, F, W
 
     /// `E` follows from `A` and `C` where an index is above 1, and a fixed gain from `C`.
     fn replace_model(&mut self, index: usize, model: &Model<T, S>) -> bool {
-        let (old, new) = (&self.plant.model, &model.0);
+        let (old, new) = (&self.cache.model, &model.0);
         let (same_a, same_c) = (*old.a == *new.a, *old.c == *new.c);
         let fits = index == 0
             && (self.delay.lag == 0 || (same_a && same_c))
             && (self.solver.fixed_gain.is_none() || same_c);
         if fits {
-            self.plant.set_model(model, Place::Shared);
+            self.cache.set_model(model, Place::Shared);
         }
         fits
     }
@@ -391,7 +395,7 @@ impl<T: Real, S: Shape, F: Size, W: Size> Advance for DetectionFilter<T, S, F, W
         archive.constant(self.estimates.len() as u64);
         archive.constant(self.window as u64);
         self.feed.transfer(archive);
-        self.plant.transfer(archive, Place::Shared);
+        self.cache.transfer(archive, Place::Shared);
         archive.values(&mut self.x, Place::Shared);
         self.gains.transfer(archive);
         self.settling.transfer(archive, Place::Shared);

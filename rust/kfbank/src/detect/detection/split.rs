@@ -1,5 +1,6 @@
 //! The split of an innovation into what unknown inputs explain, and the rest.
 
+use crate::base::footprint::{reals, values};
 use crate::base::lanes::Real;
 use crate::base::linalg::{add_scaled, clear, copy, dot, multiply, row, row_mut, set_scaled};
 use crate::base::shape::{Dims, MByM, MByN, NByN, PerChannel, PerState, Shape};
@@ -79,6 +80,10 @@ pub(super) struct Split<T: Real, S: Shape, F: Size> {
 }
 
 impl<T: Real, S: Shape, F: Size> Split<T, S, F> {
+    pub fn array_bytes(Dims { n, m, .. }: Dims, faults: usize) -> usize {
+        reals::<T>(m * (2 * m + 2 * n + faults + 1) + n + faults) + values::<bool>(faults)
+    }
+
     pub fn new(shape: S, faults: F) -> Self {
         let (n, m) = (shape.states(), shape.outputs());
         Self {

@@ -2,12 +2,13 @@
 
 use super::gains::combine;
 use crate::base::archive::{Archive, Place};
+use crate::base::footprint::reals;
 use crate::base::lanes::Real;
 use crate::base::linalg::{add_scaled, clear, copy, dot, inverse_or_zero, multiply, row, row_mut};
 use crate::base::shape::{Dims, Shape};
 use crate::base::storage::{Grid, List, Size, zeros};
 use crate::detect::latch::Latch;
-use crate::filter::{Plant, Workspace};
+use crate::filter::{ModelCache, Workspace};
 
 /// An estimate is left out if its variance is this many times the recent one, as after a gap. It
 /// would drown the others for a whole window.
@@ -17,7 +18,7 @@ const OUTLYING: f64 = 10.0;
 pub(super) struct RowGains<'a, T> {
     /// The state's gain and `P Hᵀ`, with a row for each channel.
     pub state: &'a [T],
-    pub spreads: &'a [T],
+    pub cross_covariances: &'a [T],
     pub fault: &'a [T],
     pub deviation: T,
 }
@@ -45,6 +46,10 @@ pub(super) struct Window<T: Real, S: Shape, W: Size> {
 }
 
 impl<T: Real, S: Shape, W: Size> Window<T, S, W> {
+    pub fn array_bytes(dims: Dims, window: usize) -> usize {
+        reals::<T>(window * (dims.n + 3))
+    }
+
     pub fn new(shape: S, length: usize, room: W, latch: Latch) -> Self {
         Self {
             length,
@@ -74,11 +79,11 @@ impl<T: Real, S: Shape, W: Size> Window<T, S, W> {
     pub fn advance_variances(
         &mut self,
         gains: RowGains<T>,
-        plant: &Plant<T, S>,
+        cache: &ModelCache<T, S>,
         fresh: &mut [T],
         work: &mut Workspace<T, S>,
     ) {
-        let (Dims { n, m, .. }, sensor) = (Dims::of(work.shape), &plant.sensor);
+        let (Dims { n, m, .. }, sensor) = (Dims::of(work.shape), &cache.sensor);
         let variance = gains.deviation * gains.deviation;
         self.usable = variance.all_finite() && variance <= self.typical * T::of(OUTLYING);
         if variance.all_finite() {
@@ -89,7 +94,7 @@ impl<T: Real, S: Shape, W: Size> Window<T, S, W> {
         let Workspace { first: link, per_channel: seen, .. } = work;
 
         // cov(error after the row, this estimate) = (I - L H) P Hᵀ π - L R π
-        combine(fresh, gains.fault, gains.spreads);
+        combine(fresh, gains.fault, gains.cross_covariances);
         multiply(seen, &sensor.h, fresh);
         for j in 0..m {
             add_scaled(
@@ -104,7 +109,7 @@ impl<T: Real, S: Shape, W: Size> Window<T, S, W> {
             if let Some(younger) = age.checked_sub(1) {
                 multiply(
                     link,
-                    &plant.motion.a,
+                    &cache.motion.a,
                     row(&self.links, younger.min(self.sums.len() - 1), n),
                 );
                 multiply(seen, &sensor.h, link);

@@ -2,11 +2,12 @@
 
 use super::signature::{Direction, Response};
 use crate::base::archive::{Archive, Place};
+use crate::base::footprint::reals;
 use crate::base::lanes::Real;
 use crate::base::linalg::{add_scaled, clear, copy};
-use crate::base::shape::{PerState, Shape};
+use crate::base::shape::{Dims, PerState, Shape};
 use crate::base::storage::{List, Size, zeros};
-use crate::filter::{Gain, Plant};
+use crate::filter::{Gain, ModelCache};
 
 /// The latest alarm's hypothesis, which goes on gathering information.
 #[derive(Clone, Copy)]
@@ -34,6 +35,10 @@ pub(super) struct Accepted<T: Real, S: Shape, F: Size> {
 }
 
 impl<T: Real, S: Shape, F: Size> Accepted<T, S, F> {
+    pub fn array_bytes(dims: Dims, faults: usize) -> usize {
+        reals::<T>(3 * faults + 2 * dims.n)
+    }
+
     pub fn new(shape: S, faults: F) -> Self {
         let error = zeros(shape.states());
         Self {
@@ -91,32 +96,32 @@ impl<T: Real, S: Shape, F: Size> Accepted<T, S, F> {
         &mut self,
         innovations: &mut [T],
         directions: &List<Direction<T, S>, F>,
-        plant: &Plant<T, S>,
+        cache: &ModelCache<T, S>,
         gain: &Gain<T, S>,
         response: &mut Response<T, S>,
     ) {
         let Some(mut latest) = self.latest else { return };
-        response.predict(plant, Some(&self.error));
+        response.predict(cache, Some(&self.error));
         for (fault, direction) in directions.iter().enumerate() {
             let before = self.values[fault];
             self.raise(fault, self.slopes[fault]);
             if before != T::of(0.0) || self.values[fault] != T::of(0.0) {
-                response.push(plant, false, direction, (before, self.values[fault]));
+                response.push(cache, false, direction, (before, self.values[fault]));
             }
         }
-        response.correct(plant, gain, &mut self.error);
+        response.correct(cache, gain, &mut self.error);
         add_scaled(innovations, T::of(-1.0), &response.innovations);
 
         latest.age += 1;
         let direction = directions.at(latest.fault);
-        response.predict(plant, Some(&self.latest_error));
+        response.predict(cache, Some(&self.latest_error));
         response.push(
-            plant,
+            cache,
             false,
             direction,
             direction.signature.profile(T::of(latest.age as f64)),
         );
-        response.correct(plant, gain, &mut self.latest_error);
+        response.correct(cache, gain, &mut self.latest_error);
         let (known, mut evidence) = (latest.information, T::of(0.0));
         for j in 0..innovations.len() {
             let weight = response.innovations[j] * gain.precision(j);

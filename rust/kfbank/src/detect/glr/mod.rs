@@ -11,6 +11,7 @@ pub(crate) use self::signature::checked_list;
 use self::signature::{Direction, Response};
 use super::ranking::Ranking;
 use crate::base::archive::Archive;
+use crate::base::footprint::{Empty, Zero, reals, structs, values};
 use crate::base::lanes::Real;
 use crate::base::shape::{Dims, Shape};
 use crate::base::storage::{List, Size, list, window_room};
@@ -22,10 +23,7 @@ use crate::{Error, Model};
 /// The settings of a [`Glr`]. Start from the default and change fields.
 ///
 /// ```
-/// # use kfbank::*;
-/// # use nalgebra::{matrix, vector};
-/// # let (zero, one) = (matrix![0.0], matrix![1.0]);
-/// # let model = Model::builder(Fixed::<1, 1>).a(&zero).c(&zero).q(&one).r(&one).p0(&one).build()?;
+#[doc = white_noise!()]
 /// let fault = Signature::new(Fixed, &vector![0.0], &vector![1.0])?;
 /// let mut options = GlrOptions::default();
 /// options.threshold = 2.0;
@@ -179,23 +177,24 @@ impl<T: Real, S: Shape, F: Size, W: Size> Advance for Glr<T, S, F, W> {
     fn advance(&mut self, dims: Dims, row: Row<T>) -> bool {
         let Some(loglik) = self.filter.stage_shared(row) else { return false };
         let (rows, ages) = (self.filter.feed.rows, self.ages(self.filter.feed.rows + 1));
-        let KalmanFilter { plant, track, staged_innovations: innovations, .. } = &mut self.filter;
-        let gain = track.staged_gain(row);
-        if track.is_moving(row) || self.settled_rows <= self.window {
-            self.settled_rows = if track.is_moving(row) { 0 } else { self.settled_rows + 1 };
+        let KalmanFilter { cache, estimator, staged_innovations: innovations, .. } =
+            &mut self.filter;
+        let gain = estimator.staged_gain(row);
+        if estimator.is_moving(row) || self.settled_rows <= self.window {
+            self.settled_rows = if estimator.is_moving(row) { 0 } else { self.settled_rows + 1 };
             for (fault, direction) in self.directions.iter_mut().enumerate() {
-                direction.advance(plant);
+                direction.advance(cache);
                 self.onsets[fault].advance_signatures(
                     ages,
                     rows == 0,
                     direction,
-                    plant,
+                    cache,
                     gain,
                     &mut self.response,
                 );
             }
         }
-        self.accepted.remove_from(innovations, &self.directions, plant, gain, &mut self.response);
+        self.accepted.remove_from(innovations, &self.directions, cache, gain, &mut self.response);
 
         self.live = self.window.min(self.live + 1);
         (self.statistic, self.alarm) = (T::of(0.0), None);
@@ -212,6 +211,18 @@ impl<T: Real, S: Shape, F: Size, W: Size> Advance for Glr<T, S, F, W> {
 
     fn enter_steady_path(&mut self) -> bool {
         self.settled_rows > self.window && self.filter.enter_steady_path()
+    }
+
+    fn fixed_bytes(&self) -> usize {
+        let (dims, faults) = (Dims::of(self.filter.feed.shape), self.ratios.len());
+        let arrays = self.filter.array_bytes()
+            + structs::<Direction<T, Empty>>(faults, Direction::<T, S>::array_bytes(dims))
+            + faults * Onsets::<T, S, W>::array_bytes(dims, self.window)
+            + Accepted::<T, S, F>::array_bytes(dims, faults)
+            + reals::<T>(dims.n + dims.m)
+            + reals::<T>(faults)
+            + values::<usize>(faults);
+        structs::<Glr<T, Empty, Zero, Zero>>(1, arrays)
     }
 
     fn restart(&mut self) {

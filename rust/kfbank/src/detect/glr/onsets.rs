@@ -2,11 +2,12 @@
 
 use super::signature::{Direction, Response};
 use crate::base::archive::{Archive, Place};
+use crate::base::footprint::reals;
 use crate::base::lanes::Real;
 use crate::base::linalg::{add_scaled, inverse_or_zero, row, row_mut};
 use crate::base::shape::{Dims, Shape};
 use crate::base::storage::{Grid, List, Size, zeros};
-use crate::filter::{Gain, Plant};
+use crate::filter::{Gain, ModelCache};
 
 /// Entry `a` is the hypothesis that the fault began `a` rows ago.
 ///
@@ -21,19 +22,23 @@ pub(super) struct Onsets<T: Real, S: Shape, W: Size> {
     weights: Grid<T, S::M, W>,
     /// Willsky and Jones's C, which is the inverse variance of the size, and `1 / 2C`.
     pub information: List<T, W>,
-    spread: List<T, W>,
+    half_variance: List<T, W>,
     /// Their d. The size is `d / C`, and the log-likelihood ratio `d² / 2C`.
     pub evidence: List<T, W>,
 }
 
 impl<T: Real, S: Shape, W: Size> Onsets<T, S, W> {
+    pub fn array_bytes(Dims { n, m, .. }: Dims, window: usize) -> usize {
+        reals::<T>(window * (n + m + 3))
+    }
+
     pub fn new(shape: S, room: W) -> Self {
         Self {
             shape,
             errors: Grid::zeros(room, shape.states()),
             weights: Grid::zeros(shape.outputs(), room),
             information: zeros(room),
-            spread: zeros(room),
+            half_variance: zeros(room),
             evidence: zeros(room),
         }
     }
@@ -49,16 +54,16 @@ impl<T: Real, S: Shape, W: Size> Onsets<T, S, W> {
         ages: usize,
         first_row: bool,
         direction: &Direction<T, S>,
-        plant: &Plant<T, S>,
+        cache: &ModelCache<T, S>,
         gain: &Gain<T, S>,
         response: &mut Response<T, S>,
     ) {
         let (Dims { n, m, .. }, room) = (Dims::of(self.shape), self.evidence.len());
         for age in (0..ages.min(room)).rev() {
             let younger = age.checked_sub(1);
-            response.predict(plant, younger.map(|age| self.error(age)));
-            response.push(plant, first_row, direction, direction.signature.profile(T::count(age)));
-            response.correct(plant, gain, row_mut(&mut self.errors, age, n));
+            response.predict(cache, younger.map(|age| self.error(age)));
+            response.push(cache, first_row, direction, direction.signature.profile(T::count(age)));
+            response.correct(cache, gain, row_mut(&mut self.errors, age, n));
             let mut information = younger.map_or(T::of(0.0), |age| self.information[age]);
             for j in 0..m {
                 let weight = response.innovations[j] * gain.precision(j);
@@ -66,7 +71,7 @@ impl<T: Real, S: Shape, W: Size> Onsets<T, S, W> {
                 information = weight.mul_add(response.innovations[j], information);
             }
             self.information[age] = information;
-            self.spread[age] = inverse_or_zero(information) * T::of(0.5);
+            self.half_variance[age] = inverse_or_zero(information) * T::of(0.5);
         }
     }
 
@@ -83,12 +88,13 @@ impl<T: Real, S: Shape, W: Size> Onsets<T, S, W> {
         }
         // Four running maxima need not wait for each other.
         let mut best = [T::of(0.0); 4];
-        let (evidence, spread) = (evidence.as_chunks::<4>().0, self.spread.as_chunks::<4>().0);
+        let (evidence, half_variance) =
+            (evidence.as_chunks::<4>().0, self.half_variance.as_chunks::<4>().0);
         let whole = 4 * evidence.len();
-        for chunk in 0..evidence.len().min(spread.len()) {
-            let (evidence, spread) = (&evidence[chunk], &spread[chunk]);
+        for chunk in 0..evidence.len().min(half_variance.len()) {
+            let (evidence, half_variance) = (&evidence[chunk], &half_variance[chunk]);
             for i in 0..4 {
-                best[i] = (evidence[i] * spread[i] * evidence[i]).larger(best[i]);
+                best[i] = (evidence[i] * half_variance[i] * evidence[i]).larger(best[i]);
             }
         }
         (whole..live.min(room))
@@ -99,7 +105,7 @@ impl<T: Real, S: Shape, W: Size> Onsets<T, S, W> {
 
     #[inline(always)]
     pub fn ratio(&self, age: usize) -> T {
-        *self.evidence.at(age) * *self.spread.at(age) * *self.evidence.at(age)
+        *self.evidence.at(age) * *self.half_variance.at(age) * *self.evidence.at(age)
     }
 
     pub fn transfer(&mut self, archive: &mut Archive, ages: usize, live: usize) {
@@ -109,7 +115,7 @@ impl<T: Real, S: Shape, W: Size> Onsets<T, S, W> {
             archive.values(&mut row_mut(&mut self.weights, j, room)[..ages], Place::Shared);
         }
         archive.values(&mut self.information[..ages], Place::Shared);
-        archive.values(&mut self.spread[..ages], Place::Shared);
+        archive.values(&mut self.half_variance[..ages], Place::Shared);
         archive.values(&mut self.evidence[..live], Place::Shared);
     }
 }

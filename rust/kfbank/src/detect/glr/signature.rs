@@ -4,19 +4,17 @@ use nalgebra::{RawStorage, Vector};
 
 use crate::Error;
 use crate::base::archive::{Archive, Place};
+use crate::base::footprint::reals;
 use crate::base::lanes::Real;
 use crate::base::linalg::{add_dot, add_scaled, clear, copy, dot, multiply, row};
 use crate::base::shape::{Dims, PerChannel, PerState, Shape};
 use crate::base::storage::{List, Size, zeros};
-use crate::filter::{Gain, Plant};
+use crate::filter::{Gain, ModelCache};
 
 /// The direction and time course of an additive fault of unknown size.
 ///
 /// ```
-/// # use kfbank::*;
-/// # use nalgebra::{matrix, vector};
-/// # let (zero, one) = (matrix![0.0], matrix![1.0]);
-/// # let model = Model::builder(Fixed::<1, 1>).a(&zero).c(&zero).q(&one).r(&one).p0(&one).build()?;
+#[doc = white_noise!()]
 /// let mut fault = Signature::new(Fixed, &vector![0.0], &vector![1.0])?;
 /// fault.ramp = true;
 /// let options = GlrOptions::default();
@@ -88,6 +86,10 @@ pub(super) struct Direction<T: Real, S: Shape> {
 }
 
 impl<T: Real, S: Shape> Direction<T, S> {
+    pub fn array_bytes(Dims { n, m, .. }: Dims) -> usize {
+        reals::<T>(n + m) + reals::<T>(2 * m)
+    }
+
     pub fn new(signature: &Signature<T, S>) -> Self {
         let blank = zeros(signature.shape.outputs());
         Self { signature: signature.clone(), seen_now: blank.clone(), seen_before: blank }
@@ -98,10 +100,10 @@ impl<T: Real, S: Shape> Direction<T, S> {
         clear(&mut self.seen_before);
     }
 
-    /// Moves on to the row for which `plant` is loaded.
-    pub fn advance(&mut self, plant: &Plant<T, S>) {
+    /// Moves on to the row for which `cache` is loaded.
+    pub fn advance(&mut self, cache: &ModelCache<T, S>) {
         core::mem::swap(&mut self.seen_now, &mut self.seen_before);
-        let (sensor, m) = (&plant.sensor, self.seen_now.len());
+        let (sensor, m) = (&cache.sensor, self.seen_now.len());
         for j in 0..m {
             let own = if sensor.seen[j] { self.signature.output[j] } else { T::of(0.0) };
             self.seen_now[j] = own - dot(&self.seen_now[..j], row(&sensor.mixing, j, m));
@@ -130,10 +132,10 @@ impl<T: Real, S: Shape> Response<T, S> {
 
     /// Starts from the error after the row before, if there was any.
     #[inline(always)]
-    pub fn predict(&mut self, plant: &Plant<T, S>, error: Option<&[T]>) {
+    pub fn predict(&mut self, cache: &ModelCache<T, S>, error: Option<&[T]>) {
         clear(&mut self.innovations);
         match error {
-            Some(error) => multiply(&mut self.error, &plant.motion.a, error),
+            Some(error) => multiply(&mut self.error, &cache.motion.a, error),
             None => clear(&mut self.error),
         }
     }
@@ -141,7 +143,7 @@ impl<T: Real, S: Shape> Response<T, S> {
     /// Adds a fault that had these values in the row before and in this row. Row 0 has no step.
     pub fn push(
         &mut self,
-        plant: &Plant<T, S>,
+        cache: &ModelCache<T, S>,
         first_row: bool,
         direction: &Direction<T, S>,
         (before, now): (T, T),
@@ -152,19 +154,19 @@ impl<T: Real, S: Shape> Response<T, S> {
         }
         add_scaled(&mut self.innovations, now, &direction.seen_now);
         // With correlated noise, the filter took the fault in the row before for noise.
-        for (i, error) in self.error.iter_mut().enumerate().filter(|_| plant.motion.correlated) {
-            let carry = row(&plant.motion.carry, i, self.innovations.len());
+        for (i, error) in self.error.iter_mut().enumerate().filter(|_| cache.motion.correlated) {
+            let carry = row(&cache.motion.carry, i, self.innovations.len());
             *error = *error - before * dot(carry, &direction.seen_before);
         }
     }
 
     /// Takes the measurement, and leaves the error after it in `error` too.
     #[inline(always)]
-    pub fn correct(&mut self, plant: &Plant<T, S>, gain: &Gain<T, S>, error: &mut [T]) {
+    pub fn correct(&mut self, cache: &ModelCache<T, S>, gain: &Gain<T, S>, error: &mut [T]) {
         let Dims { n, m, .. } = Dims::of(self.shape);
         for j in 0..m {
             self.innovations[j] =
-                add_dot(self.innovations[j], &self.error, row(&plant.sensor.h, j, n));
+                add_dot(self.innovations[j], &self.error, row(&cache.sensor.h, j, n));
             add_scaled(&mut self.error, -self.innovations[j], row(&gain.k, j, n));
         }
         copy(error, &self.error);

@@ -1,24 +1,32 @@
 //! The modes' filters, side by side in lanes.
 
 use crate::base::archive::{Archive, Place};
+use crate::base::footprint::{Empty, reals, structs};
 use crate::base::lanes::Lanes;
 use crate::base::shape::{Dims, Shape};
 use crate::base::storage::{List, Size, list, zeros};
-use crate::filter::{Feed, Form, Plant, Row, Track, Workspace};
+use crate::filter::{Estimator, Feed, Form, ModelCache, Row, Workspace};
 use crate::{Error, Model};
 
 /// Mode `i` is in lane `i % lanes` of block `i / lanes`. Spare lanes repeat the last mode.
 #[derive(Clone)]
 pub struct Filters<V: Lanes, S: Shape, K: Size> {
     count: usize,
-    plants: List<Plant<V, S>, K>,
-    pub(super) tracks: List<Track<V, S>, K>,
+    caches: List<ModelCache<V, S>, K>,
+    pub(super) estimators: List<Estimator<V, S>, K>,
     /// The staged row's log-likelihoods.
     pub(super) loglik: List<V, K>,
     pub(super) work: Workspace<V, S>,
 }
 
 impl<V: Lanes, S: Shape, K: Size> Filters<V, S, K> {
+    pub(super) fn array_bytes(dims: Dims, modes: usize) -> usize {
+        structs::<ModelCache<V::Real, Empty>>(modes, ModelCache::<V, S>::array_bytes(dims))
+            + structs::<Estimator<V::Real, Empty>>(modes, Estimator::<V, S>::array_bytes(dims))
+            + reals::<V>(modes)
+            + Workspace::<V, S>::array_bytes(dims)
+    }
+
     pub(super) fn new(models: &[Model<V::Real, S>], form: Form) -> Result<Self, Error> {
         let (first, count) = (models.first().ok_or(Error::Models)?, models.len());
         let (shape, blocks) = (first.shape(), K::nearest(count.div_ceil(V::COUNT)));
@@ -28,8 +36,8 @@ impl<V: Lanes, S: Shape, K: Size> Filters<V, S, K> {
         }
         let mut filters = Self {
             count,
-            plants: list(blocks, Plant::new(first)),
-            tracks: list(blocks, Track::new(shape)),
+            caches: list(blocks, ModelCache::new(first)),
+            estimators: list(blocks, Estimator::new(shape)),
             loglik: zeros(blocks),
             work: Workspace::new(shape, form),
         };
@@ -46,14 +54,14 @@ impl<V: Lanes, S: Shape, K: Size> Filters<V, S, K> {
 
     pub(super) fn replace_model(&mut self, mode: usize, model: &Model<V::Real, S>) -> bool {
         let place = self.place(mode);
-        let plant = self.plants.get_mut(mode / V::COUNT).filter(|_| mode < self.count);
-        plant.map(|plant| plant.set_model(model, place)).is_some()
+        let cache = self.caches.get_mut(mode / V::COUNT).filter(|_| mode < self.count);
+        cache.map(|cache| cache.set_model(model, place)).is_some()
     }
 
     pub(super) fn reset(&mut self) {
-        for (plant, track) in self.plants.iter_mut().zip(self.tracks.iter_mut()) {
-            plant.reset();
-            track.reset(plant, &mut self.work);
+        for (cache, estimator) in self.caches.iter_mut().zip(self.estimators.iter_mut()) {
+            cache.reset();
+            estimator.reset(&cache.model, &mut self.work);
         }
     }
 
@@ -61,9 +69,9 @@ impl<V: Lanes, S: Shape, K: Size> Filters<V, S, K> {
     #[inline(always)]
     pub(super) fn stage(&mut self, dims: Dims, row: Row<V::Real>, feed: &Feed<V::Real, S>) -> bool {
         let mut worst = V::of(0.0);
-        for (block, plant) in self.plants.iter_mut().enumerate() {
-            plant.load(dims, row, feed, &mut self.work);
-            let loglik = self.tracks[block].stage(dims, row, plant, &mut self.work);
+        for (block, cache) in self.caches.iter_mut().enumerate() {
+            cache.load(dims, row, feed, &mut self.work);
+            let loglik = self.estimators[block].stage(dims, row, cache.maps(), &mut self.work);
             (self.loglik[block], worst) = (loglik, loglik.mul_add(V::of(0.0), worst));
         }
         worst.all_finite()
@@ -71,16 +79,16 @@ impl<V: Lanes, S: Shape, K: Size> Filters<V, S, K> {
 
     #[inline(always)]
     pub(super) fn commit(&mut self, row: Row<V::Real>) {
-        for (block, plant) in self.plants.iter_mut().enumerate() {
-            self.tracks[block].commit(row, &mut self.work);
-            plant.commit(row);
+        for (block, cache) in self.caches.iter_mut().enumerate() {
+            self.estimators[block].commit(row, &mut self.work);
+            cache.commit(row);
         }
     }
 
     pub(super) fn enter_steady_path(&mut self) -> bool {
-        let steady = self.tracks.iter().all(Track::is_settled);
-        for plant in self.plants.iter_mut().filter(|_| steady) {
-            plant.prepare_full(&mut self.work);
+        let steady = self.estimators.iter().all(Estimator::is_settled);
+        for cache in self.caches.iter_mut().filter(|_| steady) {
+            cache.prepare_full(&mut self.work);
         }
         steady
     }
@@ -92,12 +100,12 @@ impl<V: Lanes, S: Shape, K: Size> Filters<V, S, K> {
         archive.word(&mut lanes);
         for mode in 0..self.count {
             let place = self.place(mode);
-            self.plants[mode / V::COUNT].transfer(archive, place);
-            self.tracks[mode / V::COUNT].transfer(archive, place);
+            self.caches[mode / V::COUNT].transfer(archive, place);
+            self.estimators[mode / V::COUNT].transfer(archive, place);
         }
         // A block settles as one, so blocks that are packed anew must settle anew.
-        for track in self.tracks.iter_mut().filter(|_| lanes != V::COUNT as u64) {
-            track.settling.restart();
+        for estimator in self.estimators.iter_mut().filter(|_| lanes != V::COUNT as u64) {
+            estimator.settling.restart();
         }
     }
 }

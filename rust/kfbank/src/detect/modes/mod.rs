@@ -1,20 +1,21 @@
 //! Banks with one filter for each mode, which give the probability of every mode at every row.
 
 mod filters;
-mod forgetting;
-mod mixing;
+mod imm;
+mod isolation;
 mod particle;
 mod particles;
 mod posterior;
 mod verdict;
 
 use self::filters::Filters;
-pub use self::forgetting::{Forgetting, IsolationBank};
-pub use self::mixing::Imm;
+pub use self::imm::Imm;
+pub use self::isolation::{Forgetting, IsolationBank};
 pub use self::particles::{ParticleBank, ParticleOptions};
 use self::posterior::Posterior;
 use self::verdict::Verdict;
 use crate::base::archive::Archive;
+use crate::base::footprint::{Empty, Zero, reals, structs};
 use crate::base::lanes::{Lanes, vectorized};
 use crate::base::linalg::copy;
 use crate::base::shape::{Dims, Shape};
@@ -26,10 +27,7 @@ use crate::{Error, Model};
 /// The settings of a [`ModeBank`]. Start from the default and change fields.
 ///
 /// ```
-/// # use kfbank::*;
-/// # use nalgebra::{matrix, vector};
-/// # let (zero, one) = (matrix![0.0], matrix![1.0]);
-/// # let model = Model::builder(Fixed::<1, 1>).a(&zero).c(&zero).q(&one).r(&one).p0(&one).build()?;
+#[doc = white_noise!()]
 /// let modes = [model.clone(), model.edit().output_offset(&vector![6.0]).build()?];
 /// let mut options = ModeOptions::default();
 /// options.prior = &[3.0, 1.0];
@@ -63,6 +61,8 @@ pub trait Law<V: Lanes, S: Shape, K: Size> {
 
     /// Turns the latest row's posterior into the next row's prior, and readies the filters for it.
     fn carry(&mut self, posterior: &mut Posterior<V, K>, filters: &mut Filters<V, S, K>);
+    /// Its size with fixed sizes and one lane.
+    fn fixed_bytes(dims: Dims, modes: usize) -> usize;
     /// Undoes what `carry` did to the filters.
     fn undo(&mut self, _filters: &mut Filters<V, S, K>) {}
 }
@@ -74,10 +74,7 @@ pub trait Law<V: Lanes, S: Shape, K: Size> {
 /// If the accepted mode is ruled out but no other holds, an alarm names several candidates.
 ///
 /// ```
-/// # use kfbank::*;
-/// # use nalgebra::{matrix, vector};
-/// # let (zero, one) = (matrix![0.0], matrix![1.0]);
-/// # let model = Model::builder(Fixed::<1, 1>).a(&zero).c(&zero).q(&one).r(&one).p0(&one).build()?;
+#[doc = white_noise!()]
 /// let modes = [model.clone(), model.edit().output_offset(&vector![6.0]).build()?];
 /// let options = ModeOptions::default();
 /// let mut bank = IsolationBank::<f64, _, nalgebra::U2>::new(&modes, Forgetting::LogOdds(0.9), &options)?;
@@ -177,7 +174,7 @@ impl<V: Lanes, S: Shape, K: Size, L: Law<V, S, K>> ModeBank<V, S, K, L> {
         for (i, slot) in out.iter_mut().take(n).enumerate() {
             *slot = self.posterior.mean(
                 #[inline(always)]
-                |block| self.filters.tracks[block].now.x[i],
+                |block| self.filters.estimators[block].now.x[i],
             );
         }
     }
@@ -185,14 +182,14 @@ impl<V: Lanes, S: Shape, K: Size, L: Law<V, S, K>> ModeBank<V, S, K, L> {
     /// Writes the covariance of that mixture, with the spread of the modes' estimates, row after
     /// row. If `out` is too short, it is left as it is.
     pub fn write_covariance(&self, out: &mut [V::Real]) {
-        let (tracks, form) = (&self.filters.tracks, self.filters.work.form);
+        let (estimators, form) = (&self.filters.estimators, self.filters.work.form);
         self.posterior.write_covariance(
             out,
             Dims::of(self.feed.shape).n,
             #[inline(always)]
-            |block, i| tracks[block].now.x[i],
+            |block, i| estimators[block].now.x[i],
             #[inline(always)]
-            |block, i, j| tracks[block].dense_entry(i, j, form),
+            |block, i, j| estimators[block].dense_entry(i, j, form),
         );
     }
 
@@ -263,6 +260,15 @@ impl<V: Lanes, S: Shape, K: Size, L: Law<V, S, K>> Advance for ModeBank<V, S, K,
 
     fn enter_steady_path(&mut self) -> bool {
         self.feed.calm && self.filters.enter_steady_path()
+    }
+
+    fn fixed_bytes(&self) -> usize {
+        let (dims, modes) = (Dims::of(self.feed.shape), self.modes());
+        let arrays = Filters::<V, S, K>::array_bytes(dims, modes)
+            + Posterior::<V, K>::array_bytes(modes)
+            + Verdict::<V, K>::array_bytes(modes)
+            + reals::<V>(dims.p);
+        structs::<ModeBank<V::Real, Empty, Zero, ()>>(1, arrays) + L::fixed_bytes(dims, modes)
     }
 
     fn restart(&mut self) {

@@ -1,13 +1,13 @@
 //! One particle: a history of modes, and the Kalman filter that is exact for it.
 
 use crate::base::archive::{Archive, Place};
+use crate::base::footprint::reals;
 use crate::base::lanes::Real;
 use crate::base::linalg::copy;
-use crate::base::shape::Dims;
-use crate::base::shape::{PerChannel, Shape};
+use crate::base::shape::{Dims, PerChannel, Shape};
 use crate::base::storage::{List, Size, zeros};
 use crate::detect::predictor::Lookback;
-use crate::filter::{Estimate, Feed, Motion, Plant, Workspace};
+use crate::filter::{Estimate, Feed, Maps, ModelCache, Motion, Workspace};
 
 #[derive(Clone)]
 pub(super) struct Particle<T: Real, S: Shape, H: Size> {
@@ -29,6 +29,12 @@ pub(super) struct Particle<T: Real, S: Shape, H: Size> {
 }
 
 impl<T: Real, S: Shape, H: Size> Particle<T, S, H> {
+    pub fn array_bytes(dims: Dims, span: usize) -> usize {
+        2 * Estimate::<T, S>::array_bytes(dims)
+            + Lookback::<T, S, H>::array_bytes(dims, span)
+            + reals::<T>(dims.m)
+    }
+
     pub fn new(shape: S, lookback: Option<Lookback<T, S, H>>) -> Self {
         let zero = T::of(0.0);
         Self {
@@ -50,33 +56,25 @@ impl<T: Real, S: Shape, H: Size> Particle<T, S, H> {
     /// the old mode's measurement, and goes in `spare`.
     pub fn motion<'a, K: Size>(
         &self,
-        plants: &'a List<Plant<T, S>, K>,
+        caches: &'a List<ModelCache<T, S>, K>,
         spare: &'a mut Motion<T, S>,
         feed: &Feed<T, S>,
         work: &mut Workspace<T, S>,
     ) -> &'a Motion<T, S> {
-        let (before, plant) = (&plants.at(self.mode).before, plants.at(self.next_mode));
-        if self.mode == self.next_mode || !plant.motion.correlated {
-            return &plant.motion;
+        let (before, cache) = (&caches.at(self.mode).before, caches.at(self.next_mode));
+        if self.mode == self.next_mode || !cache.motion.correlated {
+            return &cache.motion;
         }
-        spare.prepare(&plant.model, before, work);
-        spare.load(Dims::of(feed.shape), &plant.model, &feed.input, before);
+        spare.prepare(&cache.model, before, work);
+        spare.load(Dims::of(feed.shape), &cache.model, &feed.input, before);
         spare
     }
 
     /// Works out the row in `next_mode`, and returns whether its likelihood is finite.
     #[inline(always)]
-    pub fn stage(
-        &mut self,
-        motion: &Motion<T, S>,
-        plant: &Plant<T, S>,
-        work: &mut Workspace<T, S>,
-    ) -> bool {
-        let dims = Dims::of(work.shape);
-        self.next.advance_covariance(&self.now, motion, &plant.sensor, work);
-        motion.predict(dims, &self.now.x, &mut self.next.x);
-        let Estimate { gain, x, .. } = &mut self.next;
-        self.loglik = gain.correct(dims, &plant.sensor, x, |j, value| self.innovations[j] = value);
+    pub fn stage(&mut self, maps: Maps<T, S>, work: &mut Workspace<T, S>) -> bool {
+        let (dims, keep) = (Dims::of(work.shape), |j: usize, value| self.innovations[j] = value);
+        self.loglik = self.next.follow(dims, (&self.now, true), maps, work, |_| {}, keep);
         self.loglik.all_finite()
     }
 

@@ -5,11 +5,12 @@ use core::mem::swap;
 use rand_xoshiro::rand_core::{Rng, SeedableRng};
 use rand_xoshiro::{SplitMix64, Xoshiro128PlusPlus};
 
-use super::mixing::check_transition;
+use super::imm::check_transition;
 use super::particle::Particle;
 use super::posterior::log_of;
 use super::{ModeOptions, Posterior, Verdict};
 use crate::base::archive::{Archive, Place};
+use crate::base::footprint::{Empty, Zero, reals, structs};
 use crate::base::lanes::Real;
 use crate::base::linalg::{add_scaled, clear, row};
 use crate::base::shape::{Dims, PerState, Shape};
@@ -17,16 +18,13 @@ use crate::base::storage::{Grid, List, Size, list, zeros};
 use crate::detect::predictor::{Judge, Pace, PredictorOptions, Step};
 use crate::detector::{Advance, Alarm, Detector};
 use crate::error::require;
-use crate::filter::{Feed, Motion, Plant, Row, Workspace};
+use crate::filter::{Feed, Maps, ModelCache, Motion, Row, Workspace};
 use crate::{Error, Model};
 
 /// The settings of a [`ParticleBank`]. Start from the default and change fields.
 ///
 /// ```
-/// # use kfbank::*;
-/// # use nalgebra::{matrix, vector};
-/// # let (zero, one) = (matrix![0.0], matrix![1.0]);
-/// # let model = Model::builder(Fixed::<1, 1>).a(&zero).c(&zero).q(&one).r(&one).p0(&one).build()?;
+#[doc = white_noise!()]
 /// use nalgebra::{U0, U1, U8};
 /// let mut options = ParticleOptions::default();
 /// options.seed = 7;
@@ -82,7 +80,7 @@ pub struct ParticleBank<T: Real, S: Shape, K: Size, N: Size, H: Size, P: Size> {
     log_penalty: T,
 
     feed: Feed<T, S>,
-    plants: List<Plant<T, S>, K>,
+    caches: List<ModelCache<T, S>, K>,
     particles: List<Particle<T, S, H>, N>,
     posterior: Posterior<T, K>,
     verdict: Verdict<T, K>,
@@ -150,7 +148,7 @@ impl<T: Real, S: Shape, K: Size, N: Size, H: Size, P: Size> ParticleBank<T, S, K
             judge,
             log_penalty: T::of(libm::log(options.penalty)),
             feed: Feed::new(shape),
-            plants: list(count, Plant::new(first)),
+            caches: list(count, ModelCache::new(first)),
             particles: list(N::nearest(size), Particle::new(shape, lookback)),
             posterior: Posterior::new(modes.len(), options.modes.prior)?,
             verdict: Verdict::new(modes.len(), options.modes.confidence, options.modes.hold)?,
@@ -162,14 +160,12 @@ impl<T: Real, S: Shape, K: Size, N: Size, H: Size, P: Size> ParticleBank<T, S, K
             alarming: T::of(0.0),
             effective_size: T::of(0.0),
         };
-        bank.transition
-            .iter_mut()
-            .zip(transition)
-            .for_each(|(slot, &chance)| *slot = T::of(chance));
-        bank.plants
-            .iter_mut()
-            .zip(modes)
-            .for_each(|(plant, mode)| plant.set_model(mode, Place::Shared));
+        for (slot, &chance) in bank.transition.iter_mut().zip(transition) {
+            *slot = T::of(chance);
+        }
+        for (cache, mode) in bank.caches.iter_mut().zip(modes) {
+            cache.set_model(mode, Place::Shared);
+        }
         bank.restart();
         Ok(bank)
     }
@@ -203,12 +199,13 @@ impl<T: Real, S: Shape, K: Size, N: Size, H: Size, P: Size> ParticleBank<T, S, K
     fn stage(&mut self, random: &mut Xoshiro128PlusPlus) -> Result<(), Error> {
         for particle in self.particles.iter_mut() {
             let chances =
-                row(&self.transition, particle.mode.min(self.plants.len() - 1), self.plants.len());
+                row(&self.transition, particle.mode.min(self.caches.len() - 1), self.caches.len());
             particle.next_mode =
                 if self.feed.rows == 0 { particle.mode } else { pick(chances, uniform(random)) };
             let motion =
-                particle.motion(&self.plants, &mut self.spare_motion, &self.feed, &mut self.work);
-            if !particle.stage(motion, self.plants.at(particle.next_mode), &mut self.work) {
+                particle.motion(&self.caches, &mut self.spare_motion, &self.feed, &mut self.work);
+            let sensor = &self.caches.at(particle.next_mode).sensor;
+            if !particle.stage(Maps { motion, sensor }, &mut self.work) {
                 return Err(Error::Numerical);
             }
             if self
@@ -232,18 +229,18 @@ impl<T: Real, S: Shape, K: Size, N: Size, H: Size, P: Size> ParticleBank<T, S, K
         for particle in self.particles.iter_mut() {
             particle.log_weight = particle.log_weight + (particle.loglik - best);
             if let Some(judge) = self.judge.as_mut().filter(|_| H::try_to_usize() != Some(0)) {
-                let plant = self.plants.at(particle.next_mode);
+                let cache = self.caches.at(particle.next_mode);
                 let step = Step {
-                    a: &plant.model.a,
+                    a: &cache.model.a,
                     motion: particle.motion(
-                        &self.plants,
+                        &self.caches,
                         &mut self.spare_motion,
                         &self.feed,
                         &mut self.work,
                     ),
-                    earlier_sensor: &self.plants.at(particle.mode).before,
+                    earlier_sensor: &self.caches.at(particle.mode).before,
                     earlier_gain: &particle.now.gain,
-                    sensor: &plant.sensor,
+                    sensor: &cache.sensor,
                     estimate: &particle.next,
                     x: &particle.next.x,
                     innovations: &particle.innovations,
@@ -340,15 +337,15 @@ impl<T: Real, S: Shape, K: Size, N: Size, H: Size, P: Size> Advance
         // Draws that follow from the row's index leave no state to save or to roll back.
         let index = self.feed.rows;
         let mut random = Xoshiro128PlusPlus::seed_from_u64(self.key.wrapping_add(index));
-        for plant in self.plants.iter_mut() {
-            plant.load(dims, row, &self.feed, &mut self.work);
+        for cache in self.caches.iter_mut() {
+            cache.load(dims, row, &self.feed, &mut self.work);
         }
         if let Err(refusal) = self.stage(&mut random) {
             self.refusal = refusal;
             return false;
         }
         self.commit();
-        self.plants.iter_mut().for_each(|plant| plant.commit(row));
+        self.caches.iter_mut().for_each(|cache| cache.commit(row));
         self.feed.commit(dims, row);
         self.summarize();
         self.verdict.observe(index, row.is_blank(), &self.posterior, &self.no_evidence);
@@ -374,9 +371,27 @@ impl<T: Real, S: Shape, K: Size, N: Size, H: Size, P: Size> Advance
         false
     }
 
+    fn fixed_bytes(&self) -> usize {
+        let (dims, modes) = (Dims::of(self.feed.shape), self.caches.len());
+        let span = self.judge.as_ref().map_or(0, |judge| judge.horizon.1 + 1);
+        let arrays = structs::<ModelCache<T, Empty>>(modes, ModelCache::<T, S>::array_bytes(dims))
+            + structs::<Particle<T, Empty, Zero>>(
+                self.particles.len(),
+                Particle::<T, S, H>::array_bytes(dims, span),
+            )
+            + Judge::array_bytes(self.judge.as_ref(), dims)
+            + Posterior::<T, K>::array_bytes(modes)
+            + Verdict::<T, K>::array_bytes(modes)
+            + Motion::<T, S>::array_bytes(dims)
+            + Workspace::<T, S>::array_bytes(dims)
+            + reals::<T>(dims.p)
+            + reals::<T>(modes * (modes + 1) + dims.n);
+        structs::<ParticleBank<T, Empty, Zero, Zero, Zero, Zero>>(1, arrays)
+    }
+
     fn restart(&mut self) {
         self.feed.reset();
-        self.plants.iter_mut().for_each(Plant::reset);
+        self.caches.iter_mut().for_each(ModelCache::reset);
         self.posterior.reset();
         self.verdict.reset(&self.posterior);
         let count = T::count(self.particles.len());
@@ -385,7 +400,7 @@ impl<T: Real, S: Shape, K: Size, N: Size, H: Size, P: Size> Advance
         for (place, particle) in self.particles.iter_mut().enumerate() {
             particle.mode = pick(&self.posterior.probability, (T::count(place) + offset) / count);
             (particle.since, particle.log_weight) = (0, T::of(0.0));
-            particle.now.reset(&self.plants.at(particle.mode).model, &mut self.work);
+            particle.now.reset(&self.caches.at(particle.mode).model, &mut self.work);
             add_scaled(&mut self.x, T::of(1.0) / count, &particle.now.x);
             if let (Some(lookback), Some(judge)) = (&mut particle.lookback, &self.judge) {
                 lookback.reset(judge.horizon.0);
@@ -395,18 +410,18 @@ impl<T: Real, S: Shape, K: Size, N: Size, H: Size, P: Size> Advance
     }
 
     fn replace_model(&mut self, index: usize, model: &Model<T, S>) -> bool {
-        self.plants.get_mut(index).map(|plant| plant.set_model(model, Place::Shared)).is_some()
+        self.caches.get_mut(index).map(|cache| cache.set_model(model, Place::Shared)).is_some()
     }
 
     fn transfer(&mut self, archive: &mut Archive) {
-        for setting in [self.work.form as usize, self.plants.len(), self.particles.len()] {
+        for setting in [self.work.form as usize, self.caches.len(), self.particles.len()] {
             archive.constant(setting as u64);
         }
         self.feed.transfer(archive);
-        self.plants.iter_mut().for_each(|plant| plant.transfer(archive, Place::Shared));
+        self.caches.iter_mut().for_each(|cache| cache.transfer(archive, Place::Shared));
         self.particles
             .iter_mut()
-            .for_each(|particle| particle.transfer(archive, self.plants.len()));
+            .for_each(|particle| particle.transfer(archive, self.caches.len()));
         self.posterior.transfer(archive);
         self.verdict.transfer(archive);
         archive.values(&mut self.x, Place::Shared);

@@ -3,6 +3,7 @@
 use super::{by_mode, entry, set_entry};
 use crate::Error;
 use crate::base::archive::Archive;
+use crate::base::footprint::reals;
 use crate::base::lanes::{Lanes, Real, vectorized};
 use crate::base::linalg::copy;
 use crate::base::storage::{List, Size};
@@ -40,6 +41,10 @@ pub struct Posterior<V: Lanes, K: Size> {
 }
 
 impl<V: Lanes, K: Size> Posterior<V, K> {
+    pub(super) fn array_bytes(modes: usize) -> usize {
+        reals::<V>(5 * modes)
+    }
+
     pub(super) fn new(count: usize, prior: &[f64]) -> Result<Self, Error> {
         let valid = prior.len() == count
             && prior.iter().all(|&weight| weight >= 0.0 && weight.is_finite())

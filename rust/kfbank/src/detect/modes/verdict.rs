@@ -4,6 +4,7 @@ use super::posterior::{Posterior, transfer_by_mode};
 use super::{by_mode, entry, set_entry};
 use crate::Error;
 use crate::base::archive::Archive;
+use crate::base::footprint::{reals, values};
 use crate::base::lanes::{Lanes, Real, vectorized};
 use crate::base::storage::{List, Size, list};
 use crate::detector::Alarm;
@@ -46,6 +47,10 @@ pub(crate) struct Verdict<V: Lanes, K: Size> {
 }
 
 impl<V: Lanes, K: Size> Verdict<V, K> {
+    pub fn array_bytes(modes: usize) -> usize {
+        reals::<V>(3 * modes) + values::<usize>(modes)
+    }
+
     pub fn new(count: usize, confidence: f64, hold: u64) -> Result<Self, Error> {
         require(confidence > 0.0 && confidence < 1.0, "confidence must be between 0 and 1")?;
         let zeros = || by_mode(count, 0.0, |_| 0.0);

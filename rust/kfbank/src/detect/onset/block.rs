@@ -1,29 +1,25 @@
 //! Hypotheses of one fault with consecutive onsets, one in each lane.
 
-use super::table::{Lineage, Scratch, Table};
+use super::lineage::{Lineage, Scratch};
+use super::linear::{PoolShortcuts, Shortcut};
+use super::rules::{DEAD, add_evidence};
+use crate::base::footprint::reals;
 use crate::base::lanes::Lanes;
-use crate::base::linalg::spread_lane;
-use crate::base::shape::{Dims, PerState, Shape};
+use crate::base::linalg::{broadcast_lane, copy, copy_lane};
+use crate::base::shape::{Dims, PerState, SMALL, Shape};
 use crate::base::storage::{Size, zeros};
-use crate::filter::{Covariance, Gain, Plant};
-
-/// The log odds of an empty lane.
-pub(super) const DEAD: f64 = f64::NEG_INFINITY;
-
-/// How often an old block is checked for a return to the table.
-const CATCH_UP_PERIOD: u64 = 8;
+use crate::filter::{Covariance, Gain, GainSource, step};
+use crate::model::AffineWithNoise;
 
 /// Lane `l` holds the hypothesis that the fault began at row `first_onset + l`.
 #[derive(Clone)]
 pub(super) struct Block<V: Lanes, S: Shape> {
     pub first_onset: u64,
     /// λ of each lane, or [`DEAD`].
-    pub odds: V,
+    pub log_odds: V,
     pub x: PerState<V, S>,
-    /// Whether `x` holds offsets in the pool's frame, and not states. Such a block is also `tabled`.
-    pub framed: bool,
-    /// Whether gains come from the table. If so, `covariance` and `gain` are out of date.
-    pub tabled: bool,
+    /// With any shortcut, `covariance` and `gain` are out of date.
+    pub shortcut: Shortcut,
     pub covariance: Covariance<V, S>,
     gain: Gain<V, S>,
 }
@@ -38,21 +34,29 @@ pub(super) struct Round<V: Lanes> {
     pub lower: V,
 }
 
-/// λ after a row with this log-likelihood `ratio`: Semoushin (6) and (7).
-#[inline(always)]
-pub(super) fn add_evidence<V: Lanes>(odds: V, ratio: V, lower: V) -> V {
-    // A filter that overflows has NaN or minus infinity here, and is dropped with the rest.
-    (odds + ratio).if_greater(lower, odds + ratio, V::of(DEAD))
+/// What the blocks of one pool draw on in one row.
+pub(super) struct Context<'a, V: Lanes, S: Shape, A: Size> {
+    pub index: u64,
+    pub lineage: Lineage<'a, V, S>,
+    /// A newborn's prediction, if the lineage has a step of its own for it.
+    pub newborn: &'a [V],
+    pub shortcuts: &'a PoolShortcuts<V, S, A>,
+    /// Whether the reference is settled and the row is regular, as the shortcuts need.
+    pub settled: bool,
+    pub work: &'a mut Scratch<V, S>,
 }
 
 impl<V: Lanes, S: Shape> Block<V, S> {
+    pub fn array_bytes(dims: Dims) -> usize {
+        reals::<V>(dims.n) + Covariance::<V, S>::array_bytes(dims) + Gain::<V, S>::array_bytes(dims)
+    }
+
     pub fn new(shape: S) -> Self {
         Self {
             first_onset: 0,
-            odds: V::of(DEAD),
+            log_odds: V::of(DEAD),
             x: zeros(shape.states()),
-            framed: false,
-            tabled: false,
+            shortcut: Shortcut::None,
             covariance: Covariance::new(shape),
             gain: Gain::new(shape),
         }
@@ -67,75 +71,103 @@ impl<V: Lanes, S: Shape> Block<V, S> {
     /// A bit for each lane that holds a hypothesis.
     #[inline(always)]
     pub fn alive(&self) -> u64 {
-        self.odds.greater_bits(V::of(DEAD))
+        self.log_odds.greater_bits(V::of(DEAD))
     }
 
     /// Becomes the one hypothesis in `lane` of `other`.
     #[inline(always)]
     pub fn adopt(&mut self, dims: Dims, other: &Self, lane: usize) {
         self.first_onset = other.first_onset + lane as u64;
-        self.odds = V::of(DEAD).with_lane_of(0, V::splat(other.odds.lane(lane)));
-        spread_lane(&mut self.x[..dims.n], lane, &other.x);
-        (self.framed, self.tabled) = (other.framed, other.tabled);
-        if !other.tabled {
-            self.covariance.spread_lane(lane, &other.covariance);
+        self.log_odds = V::of(DEAD).with_lane_of(0, V::splat(other.log_odds.lane(lane)));
+        broadcast_lane(&mut self.x[..dims.n], lane, &other.x);
+        self.shortcut = other.shortcut;
+        if other.shortcut == Shortcut::None {
+            self.covariance.broadcast_lane(lane, &other.covariance);
         }
     }
 
-    /// Gets a covariance of its own, before row `index`.
-    pub fn leave_table<A: Size>(
-        &mut self,
-        index: u64,
-        table: &mut Table<V, S, A>,
-        lineage: Lineage<V, S>,
-        work: &mut Scratch<V, S>,
-    ) {
-        if self.tabled {
-            self.covariance.copy_from(table.covariance_after(self.age(index), lineage, work));
-            self.tabled = false;
-        }
-    }
-
-    /// The covariance work of row `index`. With `table_holds`, the table's conditions are met.
+    /// Takes a row in every lane's filter, with a `newborn` in that lane if there is one, and
+    /// returns its log-likelihood.
     #[inline(always)]
-    pub fn advance_covariance<A: Size>(
-        &mut self,
-        index: u64,
-        table_holds: bool,
-        table: &mut Table<V, S, A>,
-        lineage: Lineage<V, S>,
-        work: &mut Scratch<V, S>,
-    ) {
-        let age = self.age(index);
-        if self.tabled && table.covers(age) {
-            return;
-        }
-        self.leave_table(index, table, lineage, work);
-        lineage.advance(age, &mut self.covariance, &mut self.gain, work);
-        self.tabled = table_holds
-            && index.is_multiple_of(CATCH_UP_PERIOD)
-            && table.has_caught_up(age, self.alive(), &self.covariance, &self.gain, work);
-    }
-
-    /// The mean work of one row, for a block that holds states. `newborn` is as for the plant.
-    #[inline(always)]
-    pub fn advance_mean<A: Size>(
+    pub fn filter<A: Size>(
         &mut self,
         dims: Dims,
-        index: u64,
-        plant: &Plant<V, S>,
-        table: &Table<V, S, A>,
-        newborn: Option<(usize, &[V])>,
+        model: impl AffineWithNoise<V, S>,
+        newborn: Option<usize>,
+        context: &mut Context<V, S, A>,
         scratch: &mut [V],
     ) -> V {
-        let tabled = if self.tabled { table.gain(self.age(index)) } else { None };
-        plant.filter(dims, &mut self.x, tabled.unwrap_or(&self.gain), newborn, scratch)
+        let (age, log_odds) = (self.age(context.index), self.log_odds);
+        let apart = newborn.zip(context.lineage.entry.and(Some(context.newborn)));
+        let Self { x, shortcut, covariance, gain, .. } = self;
+        let gains = BlockGains { age, log_odds, newborn, shortcut, covariance, gain, context };
+        let mut registers = [V::of(0.0); SMALL];
+        let next = dims.state_buffer(&mut registers, scratch);
+        let loglik = step(
+            dims,
+            model,
+            gains,
+            (x, next),
+            #[inline(always)]
+            |next| {
+                if let Some((lane, predicted)) = apart {
+                    copy_lane(next, lane, predicted);
+                }
+            },
+            |_, _| {},
+        );
+        copy(&mut x[..dims.n], next);
+        loglik
     }
 
     /// Takes the row's log-likelihood into λ, and returns that.
     #[inline(always)]
     pub fn weigh(&mut self, loglik: V, round: Round<V>) -> V {
-        self.odds = add_evidence(self.odds, loglik - round.reference_loglik, round.lower);
-        self.odds
+        self.log_odds = add_evidence(self.log_odds, loglik - round.reference_loglik, round.lower);
+        self.log_odds
+    }
+}
+
+/// A block's gains: from its own covariance, or from the table.
+struct BlockGains<'a, 'b, V: Lanes, S: Shape, A: Size> {
+    age: u64,
+    log_odds: V,
+    newborn: Option<usize>,
+    shortcut: &'a mut Shortcut,
+    covariance: &'a mut Covariance<V, S>,
+    gain: &'a mut Gain<V, S>,
+    context: &'a mut Context<'b, V, S, A>,
+}
+
+impl<V: Lanes, S: Shape, A: Size, M: AffineWithNoise<V, S>> GainSource<V, S, M>
+    for BlockGains<'_, '_, V, S, A>
+{
+    #[inline(always)]
+    fn covariance(&self) -> Option<&Covariance<V, S>> {
+        (*self.shortcut == Shortcut::None).then_some(self.covariance)
+    }
+
+    #[inline(always)]
+    fn predict(&mut self, model: &M) {
+        if *self.shortcut == Shortcut::None {
+            let Context { lineage, work, .. } = self.context;
+            lineage.predict(self.newborn, model.motion(), self.covariance, work);
+        }
+    }
+
+    #[inline(always)]
+    fn update(&mut self, model: &M) {
+        if *self.shortcut == Shortcut::None {
+            self.covariance.update(model.sensor(), self.gain, &mut self.context.work.filter);
+            let alive = self.log_odds.greater_bits(V::of(DEAD));
+            *self.shortcut =
+                self.context.offer_shortcut(self.age, alive, self.covariance, self.gain);
+        }
+    }
+
+    #[inline(always)]
+    fn correct(&mut self, dims: Dims, model: &M, x: &mut [V], observe: impl FnMut(usize, V)) -> V {
+        let tabled = self.context.shortcuts.gain(*self.shortcut, self.age);
+        tabled.unwrap_or(self.gain).known().correct(dims, model, x, observe)
     }
 }

@@ -1,35 +1,37 @@
 //! The onset bank of Semoushin, Tsyganova and Kulikova: one filter for each fault and onset.
+//!
+//! `rules` says what happens to a hypothesis. A `pool` holds those of one fault in `block`s of lanes,
+//! `row` takes them through a row, and `contest` acts on alarms. `linear` is there for speed alone.
 
 mod block;
-mod decide;
-mod frame;
-mod framed;
-mod offsets;
+mod contest;
+mod lineage;
+mod linear;
 mod options;
 mod pool;
-mod skim;
-mod states;
+mod row;
+mod rules;
+mod saved;
 pub(crate) mod steady;
-mod stretch;
-mod table;
 
 use nalgebra::Const;
 #[cfg(feature = "alloc")]
 use nalgebra::Dyn;
 
-use self::block::DEAD;
+use self::lineage::Scratch;
+use self::linear::Shortcuts;
 pub use self::options::{AfterAlarm, OnsetOptions};
-use self::pool::{Lead, Lifetime, Pool, Reference, Resumed};
-use self::stretch::Stretch;
-use self::table::Scratch;
+use self::pool::{Pool, Reference};
+use self::rules::{DEAD, Lead, Lifetime, Rules};
 use super::ranking::Ranking;
 use crate::base::archive::{Archive, Place};
+use crate::base::footprint::{Empty, Zero, reals, structs, values};
 use crate::base::lanes::Lanes;
 use crate::base::shape::{Dims, Fixed, Shape};
 use crate::base::storage::{List, Size, list};
 use crate::detector::{Advance, Alarm, Detector};
 use crate::error::require;
-use crate::filter::{Covariance, Feed, Plant, Row, Track, Workspace};
+use crate::filter::{Covariance, Estimator, Feed, ModelCache, Row, Workspace};
 use crate::{Error, Model, Thresholds};
 
 /// An [`OnsetBank`] with no heap: `N` states, `M` channels and `U` inputs; `MODELS` models with the
@@ -72,23 +74,15 @@ pub type HeapOnsetBank<V, S> = OnsetBank<V, S, Dyn, Dyn, Dyn>;
 /// ```
 #[derive(Clone)]
 pub struct OnsetBank<V: Lanes, S: Shape, K: Size, W: Size, A: Size> {
-    lower: V::Real,
-    upper: V::Real,
-    margin: V::Real,
-    lifetime: Lifetime,
-    warmup: u64,
-    after_alarm: AfterAlarm,
+    rules: Rules<V::Real>,
 
     feed: Feed<V::Real, S>,
-    plants: List<Plant<V, S>, K>,
+    caches: List<ModelCache<V, S>, K>,
     /// The filters of the reference, and of its rivals in a contest.
-    tracks: List<Track<V, S>, K>,
+    estimators: List<Estimator<V, S>, K>,
     pools: List<Pool<V, S, W, A>, K>,
     work: Scratch<V, S>,
-    stretch: Stretch<V::Wide>,
-    /// Whether every fault has a frame that matches the tables, and whether they are in use.
-    frames_fit: bool,
-    framed: bool,
+    shortcuts: Shortcuts<V>,
     /// The model that hypotheses are born from and measured against.
     reference: usize,
     /// The latest model to have been isolated. Outside a contest it is the reference.
@@ -131,7 +125,9 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> OnsetBank<V, S, K, W, A> {
         )?;
         let Thresholds { lower: dropped, upper: alarming } = options.thresholds;
         require(
-            priors.iter().all(|&odds| odds == DEAD || (dropped < odds && odds < alarming)),
+            priors
+                .iter()
+                .all(|&log_odds| log_odds == DEAD || (dropped < log_odds && log_odds < alarming)),
             "log_prior must lie between the two thresholds, or be minus infinity",
         )?;
         let window = options.window.or(W::try_to_usize()).unwrap_or(31);
@@ -142,41 +138,19 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> OnsetBank<V, S, K, W, A> {
             blocks.value() >= lifetime.blocks(V::COUNT),
             "window is longer than this bank has room for",
         )?;
-        let useful_ages = lifetime.ages(V::COUNT).min(options.table_ages as u64) as usize;
-        // A frame needs the gains' final values, however short a hypothesis's life.
-        let ages = A::nearest(if Self::FRAMES { options.table_ages } else { useful_ages });
-        let framed_ages = if Self::FRAMES { useful_ages } else { 0 };
-
-        let stretch = Stretch::new(Self::FRAMES.then(|| Dims::of(shape)), blocks.value());
-
+        let (shortcuts, pool_shortcuts) = Self::new_shortcuts(shape, lifetime, options.table_ages);
+        let (first_birth, after_alarm) = (options.warmup, options.after_alarm);
         let mut bank = Self {
-            lower,
-            upper,
-            margin,
-            lifetime,
-            warmup: options.warmup,
-            after_alarm: options.after_alarm,
+            rules: Rules { lower, upper, margin, lifetime, first_birth, after_alarm },
             feed: Feed::new(shape),
-            plants: list(count, Plant::new(nominal)),
-            tracks: list(count, Track::new(shape)),
-            pools: list(
-                count,
-                Pool::new(
-                    shape,
-                    lifetime,
-                    blocks,
-                    ages,
-                    framed_ages,
-                    stretch.draft(Dims::of(shape)),
-                ),
-            ),
+            caches: list(count, ModelCache::new(nominal)),
+            estimators: list(count, Estimator::new(shape)),
+            pools: list(count, Pool::new(shape, lifetime, blocks, pool_shortcuts)),
             work: Scratch {
                 filter: Workspace::new(shape, options.form),
                 newborn: Covariance::new(shape),
             },
-            stretch,
-            frames_fit: false,
-            framed: false,
+            shortcuts,
             reference: 0,
             isolated: 0,
             former: None,
@@ -186,11 +160,11 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> OnsetBank<V, S, K, W, A> {
             alarm: None,
             candidates: Ranking::new(count),
         };
-        for (plant, model) in bank.plants.iter_mut().zip(models) {
-            plant.set_model(model, Place::Shared);
+        for (cache, model) in bank.caches.iter_mut().zip(models) {
+            cache.set_model(model, Place::Shared);
         }
-        for (pool, &odds) in bank.pools.iter_mut().skip(1).zip(priors) {
-            pool.log_prior = V::Real::of(odds);
+        for (pool, &log_odds) in bank.pools.iter_mut().skip(1).zip(priors) {
+            pool.log_prior = V::Real::of(log_odds);
         }
         bank.restart();
         Ok(bank)
@@ -203,91 +177,52 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> OnsetBank<V, S, K, W, A> {
 
     /// The reference filter's state estimate after the latest row.
     pub fn state(&self) -> impl Iterator<Item = V::Real> {
-        self.tracks.at(self.reference).now.x.iter().map(|entry| entry.lane(0))
+        self.estimators.at(self.reference).now.x.iter().map(|entry| entry.lane(0))
     }
 
-    /// Shows the steady path's numbers, each with its model and name, for an export. Returns false
-    /// if the bank is not on that path.
+    /// The size of this bank with fixed sizes, one lane, and tables of so many `ages`.
     #[doc(hidden)]
-    pub fn show_tables(&self, mut show: impl FnMut(usize, &'static str, &[V])) -> bool {
-        for (model, (plant, pool)) in self.plants.iter().zip(self.pools.iter()).enumerate() {
-            let Plant { motion, sensor, .. } = plant;
-            let (entry, gains) = pool.tables();
-            let own = core::slice::from_ref(&self.tracks[model].now.gain);
-            for (name, values) in [
-                ("a", &*motion.a),
-                ("carry", &motion.carry),
-                ("h", &sensor.h),
-                ("mixing", &sensor.mixing),
-                ("entry_a", &entry.a),
-                ("entry_carry", &entry.carry),
-            ] {
-                show(model, name, values);
-            }
-            for gain in if model == self.reference { own } else { gains } {
-                show(model, "k", &gain.k);
-                show(model, "weight", &gain.weight);
-                show(model, "peak", &[gain.peak]);
-            }
-        }
-        self.feed.steady
-    }
-
-    /// Whether the tables are built and describe the next full row.
-    fn tables_hold(&self) -> bool {
-        self.feed.calm && self.tracks.at(self.reference).is_settled()
+    pub fn fixed_bytes_with_tables(&self, ages: usize) -> usize {
+        let (dims, models) = (Dims::of(self.feed.shape), self.caches.len());
+        let pool = Pool::<V, S, W, A>::array_bytes(dims, self.rules.lifetime.window as usize, ages);
+        let arrays =
+            structs::<ModelCache<V::Real, Empty>>(models, ModelCache::<V, S>::array_bytes(dims))
+                + structs::<Estimator<V::Real, Empty>>(
+                    models,
+                    Estimator::<V, S>::array_bytes(dims),
+                )
+                + structs::<Pool<V::Real, Empty, Zero, Zero>>(models, pool)
+                + values::<(Option<Lead<V::Real>>, usize)>(models)
+                + Workspace::<V, S>::array_bytes(dims)
+                + Covariance::<V, S>::array_bytes(dims)
+                + reals::<V>(dims.p);
+        structs::<OnsetBank<V::Real, Empty, Zero, Zero, Zero>>(1, arrays)
     }
 
     /// Calls `visit` for the pool of each model but the reference.
     fn for_each_pool(
         &mut self,
-        mut visit: impl FnMut(&mut Pool<V, S, W, A>, &Plant<V, S>, Reference<V, S>, &mut Scratch<V, S>),
+        mut visit: impl FnMut(
+            &mut Pool<V, S, W, A>,
+            &ModelCache<V, S>,
+            Reference<V, S>,
+            &mut Scratch<V, S>,
+        ),
     ) {
         let reference = Reference {
-            plant: self.plants.at(self.reference),
-            track: self.tracks.at(self.reference),
+            cache: self.caches.at(self.reference),
+            estimator: self.estimators.at(self.reference),
         };
-        for (model, (pool, plant)) in self.pools.iter_mut().zip(self.plants.iter()).enumerate() {
+        for (model, (pool, cache)) in self.pools.iter_mut().zip(self.caches.iter()).enumerate() {
             if model != self.reference {
-                visit(pool, plant, reference, &mut self.work);
+                visit(pool, cache, reference, &mut self.work);
             }
         }
     }
 
     fn prepare_full(&mut self) {
-        for plant in self.plants.iter_mut() {
-            plant.prepare_full(&mut self.work.filter);
-        }
-    }
-
-    #[inline(never)]
-    fn build_tables(&mut self) {
-        self.prepare_full();
-        self.for_each_pool(Pool::build_table);
-        if Self::FRAMES {
-            self.build_frames();
-        }
-    }
-
-    /// Gives every hypothesis its own covariance, while the plants still match the tables.
-    #[inline(never)]
-    fn leave_tables(&mut self) {
-        self.leave_frames();
-        if self.tables_hold() {
-            self.prepare_full();
-            let index = self.feed.rows;
-            self.for_each_pool(|pool, plant, reference, work| {
-                pool.leave_table(index, plant, reference, work)
-            });
-        }
-    }
-
-    /// Acts on the largest λ of the row just taken.
-    #[inline(always)]
-    fn conclude(&mut self, best: V::Real) {
-        (self.statistic, self.alarm) = (best, None);
-        if best >= self.upper || self.former.is_some() {
-            self.decide(best);
+        for cache in self.caches.iter_mut() {
+            cache.prepare_full(&mut self.work.filter);
         }
     }
 }
@@ -295,7 +230,7 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> OnsetBank<V, S, K, W, A> {
 impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> Advance for OnsetBank<V, S, K, W, A> {
     type Lanes = V;
     type Sizes = S;
-    const UNROLL: bool = Self::FRAMES;
+    const UNROLL: bool = Self::OFFSETS;
 
     #[inline(always)]
     fn feed(&self) -> &Feed<V::Real, S> {
@@ -308,57 +243,50 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> Advance for OnsetBank<V, S, 
 
     #[inline(always)]
     fn advance(&mut self, dims: Dims, row: Row<V::Real>) -> bool {
-        if row.general {
-            self.advance_states(dims, row)
-        } else if Self::FRAMES && self.framed {
-            self.advance_framed(dims, row)
-        } else {
-            self.advance_steady_states(row)
-        }
+        if row.general { self.advance_filters(dims, row) } else { self.advance_steady(dims, row) }
     }
 
     fn enter_steady_path(&mut self) -> bool {
-        let pool_is_steady =
-            |(model, pool): (usize, &Pool<V, S, W, A>)| model == self.reference || pool.is_steady();
+        let mut rivals = self.rivals.iter().zip(self.estimators.iter());
         let steady = !self.stopped
-            && self.tables_hold()
-            && self.pools.iter().enumerate().all(pool_is_steady)
-            && self
-                .rivals
-                .iter()
-                .zip(self.tracks.iter())
-                .all(|(rival, track)| rival.is_none() || track.is_settled());
+            && self.hypotheses_are_steady()
+            && rivals.all(|(rival, estimator)| rival.is_none() || estimator.is_settled());
         if steady {
             self.prepare_full();
         }
         steady
     }
 
+    fn fixed_bytes(&self) -> usize {
+        self.fixed_bytes_with_tables(0)
+    }
+
     fn restart(&mut self) {
         self.feed.reset();
-        self.plants.iter_mut().for_each(Plant::reset);
+        self.caches.iter_mut().for_each(ModelCache::reset);
         self.pools.iter_mut().for_each(Pool::clear);
-        self.tracks[0].reset(&self.plants[0], &mut self.work.filter);
+        self.estimators[0].reset(&self.caches[0].model, &mut self.work.filter);
         self.rivals.fill(None);
         (self.reference, self.isolated, self.former, self.stopped) = (0, 0, None, false);
-        (self.statistic, self.alarm, self.framed) = (self.lower, None, false);
+        (self.statistic, self.alarm) = (self.rules.lower, None);
+        self.forget_offsets();
     }
 
     fn replace_model(&mut self, index: usize, model: &Model<V::Real, S>) -> bool {
-        if index < self.plants.len() {
-            self.leave_tables();
-            self.plants[index].set_model(model, Place::Shared);
+        if index < self.caches.len() {
+            self.leave_shortcuts();
+            self.caches[index].set_model(model, Place::Shared);
         }
-        index < self.plants.len()
+        index < self.caches.len()
     }
 
     fn transfer(&mut self, archive: &mut Archive) {
-        let count = self.plants.len();
+        let count = self.caches.len();
         for setting in [
             self.work.filter.form as u64,
             count as u64,
-            self.lifetime.window,
-            self.lifetime.elder.into(),
+            self.rules.lifetime.window,
+            self.rules.lifetime.elder.into(),
         ] {
             archive.constant(setting);
         }
@@ -371,32 +299,24 @@ impl<V: Lanes, S: Shape, K: Size, W: Size, A: Size> Advance for OnsetBank<V, S, 
             archive.index(former, count);
         }
         for model in 0..count {
-            self.plants[model].transfer(archive, Place::Shared);
-            let blank = Lead { onset: 0, odds: V::Real::of(DEAD) };
+            self.caches[model].transfer(archive, Place::Shared);
+            let blank = Lead { onset: 0, log_odds: V::Real::of(DEAD) };
             if let Some(rival) = archive.option(&mut self.rivals[model], blank) {
                 archive.count(&mut rival.onset);
-                archive.real(&mut rival.odds);
+                archive.real(&mut rival.log_odds);
             }
             if model == self.reference || self.rivals[model].is_some() {
-                self.tracks[model].transfer(archive, Place::Shared);
+                self.estimators[model].transfer(archive, Place::Shared);
             }
         }
-        let (mut lanes, mut had_frame) = (V::COUNT as u64, self.framed);
-        archive.word(&mut lanes);
-        archive.flag(&mut had_frame);
-        if !archive.is_loading() {
-            return self.for_each_pool(|pool, _, _, _| pool.save(archive, had_frame));
+        let (saved, rows) = (self.transfer_shortcuts(archive), self.feed.rows);
+        if archive.is_loading() {
+            self.for_each_pool(|pool, fault, reference, work| {
+                pool.load(archive, (rows, saved), fault, reference, work)
+            });
+        } else {
+            self.for_each_pool(|pool, _, _, _| pool.save(archive, saved));
         }
-        let (rows, table_holds) = (self.feed.rows, self.tables_hold());
-        if table_holds {
-            self.build_tables();
-        }
-        archive.require(!had_frame || (table_holds && self.former.is_none()));
-        self.framed = had_frame && table_holds && self.frames_fit && lanes == V::COUNT as u64;
-        let resumed = Resumed { rows, table_holds, had_frame, keeps_frame: self.framed, lanes };
-        self.for_each_pool(|pool, plant, reference, work| {
-            pool.load(archive, resumed, plant, reference, work)
-        });
     }
 }
 

@@ -6,10 +6,7 @@ use crate::filter::Form;
 /// What an onset bank does once it has alarmed.
 ///
 /// ```
-/// # use kfbank::*;
-/// # use nalgebra::{matrix, vector};
-/// # let (zero, one) = (matrix![0.0], matrix![1.0]);
-/// # let model = Model::builder(Fixed::<1, 1>).a(&zero).c(&zero).q(&one).r(&one).p0(&one).build()?;
+#[doc = white_noise!()]
 /// let models = [model.clone(), model.edit().output_offset(&vector![6.0]).build()?];
 /// let mut options = OnsetOptions::default();
 /// options.after_alarm = AfterAlarm::Restart;
@@ -33,10 +30,7 @@ pub enum AfterAlarm {
 /// The settings of an [`OnsetBank`](crate::OnsetBank). Start from the default and change fields.
 ///
 /// ```
-/// # use kfbank::*;
-/// # use nalgebra::{matrix, vector};
-/// # let (zero, one) = (matrix![0.0], matrix![1.0]);
-/// # let model = Model::builder(Fixed::<1, 1>).a(&zero).c(&zero).q(&one).r(&one).p0(&one).build()?;
+#[doc = white_noise!()]
 /// let models = [model.clone(), model.edit().output_offset(&vector![6.0]).build()?];
 /// let mut options = OnsetOptions::default();
 /// options.warmup = 10;

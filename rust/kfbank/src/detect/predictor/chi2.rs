@@ -4,6 +4,7 @@ use nalgebra::Const;
 
 use super::lookback::Lookback;
 use crate::base::chi_square;
+use crate::base::footprint::{reals, values};
 use crate::base::lanes::Real;
 use crate::base::linalg::{add_scaled, clear, copy, factor_with_pivots, row};
 use crate::base::shape::{Dims, NByN, PerState, SMALL, Shape};
@@ -40,6 +41,10 @@ fn full_rank(dims: Dims, longest: usize) -> usize {
 }
 
 impl<T: Real, S: Shape> ChiSquare<T, S> {
+    pub fn array_bytes(Dims { n, .. }: Dims) -> usize {
+        MOST * (reals::<T>(n * n + n) + values::<usize>(n)) + reals::<T>(n)
+    }
+
     pub fn new(shape: S, (shortest, longest): (usize, usize)) -> Self {
         let n = shape.states();
         let blank = Whitener {
@@ -88,7 +93,7 @@ impl<T: Real, S: Shape> ChiSquare<T, S> {
         for whitener in self.whiteners.iter_mut().take(self.count) {
             let Whitener { horizon, terms, precisions, pivots, rank } = whitener;
             clear(&mut work.right);
-            lookback.add_spread(*horizon, &mut work.right);
+            lookback.add_covariance(*horizon, &mut work.right);
             copy(&mut work.left, &work.right);
             *rank = factor_with_pivots(
                 &mut work.left,

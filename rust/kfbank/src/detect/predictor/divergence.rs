@@ -5,13 +5,15 @@ use nalgebra::Const;
 use super::lookback::{Lookback, Step};
 use super::points::Points;
 use crate::Error;
+use crate::base::footprint::reals;
 use crate::base::lanes::{Lanes, Real, vectorized};
 use crate::base::linalg::{
     add_scaled, clear, copy, dot, factor_definite, multiply, row, row_mut, solve_definite,
 };
 use crate::base::shape::{Dims, MByM, NByN, PerChannel, PerState, Shape};
 use crate::base::storage::{Grid, List, Size, list, zeros};
-use crate::filter::{Covariance, Workspace, joseph};
+use crate::filter::forms::joseph;
+use crate::filter::{Covariance, Workspace};
 
 /// What δ needs for one horizon that is free of the data. Each matrix is held as `L diag(pivots) Lᵀ`.
 #[derive(Clone)]
@@ -48,6 +50,11 @@ pub(crate) struct Divergence<V: Lanes, S: Shape, P: Size> {
 }
 
 impl<V: Lanes, S: Shape, P: Size> Divergence<V, S, P> {
+    pub fn array_bytes(Dims { n, m, .. }: Dims, points: usize) -> usize {
+        let geometry = reals::<V>(n * n + n + m * m + m + points);
+        2 * geometry + reals::<V>(points * (n + 2) + 2 * n * n + 4 * n + 2 * m)
+    }
+
     pub fn new(shape: S, fault_probability: f64) -> Result<Self, Error> {
         let (n, m) = (shape.states(), shape.outputs());
         let mut root = Grid::zeros(n, n);
@@ -106,12 +113,12 @@ impl<V: Lanes, S: Shape, P: Size> Divergence<V, S, P> {
         let n = self.gap.len();
         self.factor(&step.estimate.covariance, work);
         let (geometry, (triangle, pivots)) = (&mut self.geometries[horizon % 2], &self.estimated);
-        let Workspace { left: dense, right: metric, first: column, spreads, .. } = work;
-        lookback.add_spread(horizon, dense);
+        let Workspace { left: dense, right: metric, first: column, cross_covariances, .. } = work;
+        lookback.add_covariance(horizon, dense);
         joseph::factor_innovation(
             dense,
             step.sensor,
-            spreads,
+            cross_covariances,
             &mut geometry.measured.0,
             &mut geometry.measured.1,
         );

@@ -14,10 +14,7 @@ use crate::filter::{Covariance, Workspace};
 /// How a predictor test decides.
 ///
 /// ```
-/// # use kfbank::*;
-/// # use nalgebra::{matrix, vector};
-/// # let (zero, one) = (matrix![0.0], matrix![1.0]);
-/// # let model = Model::builder(Fixed::<1, 1>).a(&zero).c(&zero).q(&one).r(&one).p0(&one).build()?;
+#[doc = white_noise!()]
 /// let mut options = PredictorOptions::default();
 /// options.rule = Rule::ChiSquare { false_alarm_rate: 0.05 };
 /// let test = PredictorTest::<f64, _, nalgebra::U21, nalgebra::U64>::new(&model, &options, 50, Form::Scalar)?;
@@ -42,10 +39,7 @@ pub enum Rule {
 /// The settings of a predictor test. Start from the default and change fields.
 ///
 /// ```
-/// # use kfbank::*;
-/// # use nalgebra::{matrix, vector};
-/// # let (zero, one) = (matrix![0.0], matrix![1.0]);
-/// # let model = Model::builder(Fixed::<1, 1>).a(&zero).c(&zero).q(&one).r(&one).p0(&one).build()?;
+#[doc = white_noise!()]
 /// let mut options = PredictorOptions::default();
 /// options.horizon = (5, 20);
 /// let test = PredictorTest::<f64, _, nalgebra::U21, nalgebra::U64>::new(&model, &options, 50, Form::Scalar)?;
@@ -87,6 +81,14 @@ pub(crate) struct Judge<V: Lanes, S: Shape, P: Size> {
 }
 
 impl<V: Lanes, S: Shape, P: Size> Judge<V, S, P> {
+    /// With no judge, the type still has room for one.
+    pub fn array_bytes(judge: Option<&Self>, dims: Dims) -> usize {
+        let has_points = matches!(judge, Some(Self { method: Method::Divergence(_), .. }));
+        let points = if has_points { PredictorOptions::points(dims.n) } else { 0 };
+        ChiSquare::<V::Real, S>::array_bytes(dims)
+            .max(Divergence::<V, S, P>::array_bytes(dims, points))
+    }
+
     /// A judge for filters of these `models`, of which there is at least one.
     pub fn new(models: &[Model<V::Real, S>], options: &PredictorOptions) -> Result<Self, Error> {
         let shape = models.first().ok_or(Error::Models)?.shape();

@@ -7,6 +7,7 @@
 use core::mem::swap;
 
 use crate::base::archive::{Archive, Place};
+use crate::base::footprint::reals;
 use crate::base::lanes::Real;
 use crate::base::linalg::{
     add_dot, add_scaled, clear, copy, dot, inverse_or_zero, multiply, row, row_mut, set_identity,
@@ -67,7 +68,12 @@ fn add_sandwich<T: Real>(out: &mut [T], outer: &[T], middle: &[T], n: usize) {
 
 /// `out = Σ v vᵀ s`, over the rows `v` of `vectors` and the innovation variances `s` of `gain`.
 #[inline(always)]
-fn spread_of<T: Real, S: Shape>(out: &mut [T], vectors: &[T], gain: &Gain<T, S>, n: usize) {
+fn correction_covariance_of<T: Real, S: Shape>(
+    out: &mut [T],
+    vectors: &[T],
+    gain: &Gain<T, S>,
+    n: usize,
+) {
     clear(out);
     for j in 0..gain.weight.len() {
         let (vector, variance) = (row(vectors, j, n), inverse_or_zero(gain.precision(j)));
@@ -157,6 +163,10 @@ pub(crate) struct Lookback<T: Real, S: Shape, H: Size> {
 }
 
 impl<T: Real, S: Shape, H: Size> Lookback<T, S, H> {
+    pub fn array_bytes(Dims { n, m, .. }: Dims, span: usize) -> usize {
+        reals::<T>((2 * span + 2) * (2 * n * n + n) + m * n + m + n + n * n)
+    }
+
     pub fn new(shape: S, span: usize, room: H) -> Self {
         let (n, m) = (shape.states(), shape.outputs());
         let segment =
@@ -263,8 +273,13 @@ impl<T: Real, S: Shape, H: Size> Lookback<T, S, H> {
         }
         let newest = self.history.at_mut(self.head);
         copy(&mut newest.transition, step.a);
-        spread_of(&mut newest.covariance, &self.carried, step.earlier_gain, n);
-        spread_of(&mut self.correction_covariance, &step.estimate.gain.k, &step.estimate.gain, n);
+        correction_covariance_of(&mut newest.covariance, &self.carried, step.earlier_gain, n);
+        correction_covariance_of(
+            &mut self.correction_covariance,
+            &step.estimate.gain.k,
+            &step.estimate.gain,
+            n,
+        );
     }
 
     /// The rows since the pivot, as far as their matrices go.
@@ -286,7 +301,7 @@ impl<T: Real, S: Shape, H: Size> Lookback<T, S, H> {
 
     /// Adds its covariance, `P̃ - P`, to `out`.
     #[inline(always)]
-    pub fn add_spread(&self, horizon: usize, out: &mut [T]) {
+    pub fn add_covariance(&self, horizon: usize, out: &mut [T]) {
         add_scaled(out, T::of(1.0), &self.correction_covariance);
         if self.frozen {
             add_scaled(out, T::of(1.0), &self.front.at(horizon.saturating_sub(1)).covariance);

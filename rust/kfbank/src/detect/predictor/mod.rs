@@ -11,6 +11,7 @@ pub use self::judge::{PredictorOptions, Rule};
 pub(crate) use self::lookback::{Lookback, Pace, Step};
 use super::latch::Latch;
 use crate::base::archive::Archive;
+use crate::base::footprint::{Empty, Zero, structs};
 use crate::base::lanes::Lanes;
 use crate::base::shape::{Dims, Shape};
 use crate::base::storage::Size;
@@ -108,9 +109,9 @@ impl<V: Lanes, S: Shape, H: Size, P: Size> PredictorTest<V, S, H, P> {
 
     /// Writes the covariance of its error, row after row. If `out` is too short, it is left as it is.
     pub fn write_prediction_covariance(&self, out: &mut [V::Real]) {
-        if let Some(out) = out.get_mut(..self.filter.plant.model.a.len()) {
+        if let Some(out) = out.get_mut(..self.filter.cache.model.a.len()) {
             self.filter.write_covariance(out);
-            self.lookback.add_spread(self.horizon(), out);
+            self.lookback.add_covariance(self.horizon(), out);
         }
     }
 
@@ -129,9 +130,9 @@ impl<V: Lanes, S: Shape, H: Size, P: Size> Advance for PredictorTest<V, S, H, P>
     fn advance(&mut self, dims: Dims, row: Row<V::Real>) -> bool {
         self.refusal = Error::Numerical;
         let Some(loglik) = self.filter.stage(dims, row) else { return false };
-        let (moving, last) = (self.filter.track.is_moving(row), self.rows_to_freeze());
-        let KalmanFilter { plant, track, work, staged_innovations, .. } = &mut self.filter;
-        if moving && !self.judge.accepts(&track.next.covariance, work) {
+        let (moving, last) = (self.filter.estimator.is_moving(row), self.rows_to_freeze());
+        let KalmanFilter { cache, estimator, work, staged_innovations, .. } = &mut self.filter;
+        if moving && !self.judge.accepts(&estimator.next.covariance, work) {
             self.refusal = Error::SingularEstimate;
             return false;
         }
@@ -141,13 +142,13 @@ impl<V: Lanes, S: Shape, H: Size, P: Size> Advance for PredictorTest<V, S, H, P>
             pace = if self.settled_rows == last { Pace::Freezing } else { Pace::Moving };
         }
         let step = Step {
-            a: &plant.model.a,
-            motion: &plant.motion,
-            earlier_sensor: &plant.before,
-            earlier_gain: &track.now.gain,
-            sensor: &plant.sensor,
-            estimate: if moving { &track.next } else { &track.now },
-            x: &track.next.x,
+            a: &cache.model.a,
+            motion: &cache.motion,
+            earlier_sensor: &cache.before,
+            earlier_gain: &estimator.now.gain,
+            sensor: &cache.sensor,
+            estimate: if moving { &estimator.next } else { &estimator.now },
+            x: &estimator.next.x,
             innovations: staged_innovations,
         };
         self.statistic = self.judge.observe(dims, &mut self.lookback, step, pace, work);
@@ -164,6 +165,14 @@ impl<V: Lanes, S: Shape, H: Size, P: Size> Advance for PredictorTest<V, S, H, P>
 
     fn enter_steady_path(&mut self) -> bool {
         self.settled_rows == self.rows_to_freeze() && self.filter.enter_steady_path()
+    }
+
+    fn fixed_bytes(&self) -> usize {
+        let dims = Dims::of(self.filter.feed.shape);
+        let arrays = self.filter.array_bytes()
+            + Lookback::<V::Real, S, H>::array_bytes(dims, self.judge.horizon.1 + 1)
+            + Judge::array_bytes(Some(&self.judge), dims);
+        structs::<PredictorTest<V::Real, Empty, Zero, Zero>>(1, arrays)
     }
 
     fn restart(&mut self) {

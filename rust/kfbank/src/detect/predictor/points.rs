@@ -4,6 +4,7 @@ use core::f64::consts::{FRAC_PI_2, PI, SQRT_2, TAU};
 
 use libm::{cos, floor, lgamma, log, pow, sqrt};
 
+use super::PredictorOptions;
 use crate::base::chi_square;
 use crate::base::lanes::{Lanes, Real};
 use crate::base::linalg::{add_scaled, dot, row, row_mut};
@@ -14,8 +15,8 @@ use crate::error::{Error, require};
 /// The chance of more than three standard deviations, in one dimension.
 const OUTSIDE: f64 = 0.002_699_796_063_260_207;
 
-/// Orthonormal frames, each at its own Gauss-Legendre radius. A point also stands for its mirror
-/// image, so each frame gives the exact mean of any cubic over its sphere.
+/// Orthonormal bases, each at its own Gauss-Legendre radius. A point also stands for its mirror
+/// image, so each basis gives the exact mean of any cubic over its sphere.
 #[derive(Clone)]
 pub(super) struct Points<V: Lanes, S: Shape, P: Size> {
     /// A row for each block of points.
@@ -24,6 +25,14 @@ pub(super) struct Points<V: Lanes, S: Shape, P: Size> {
     pub half_squares: List<V, P>,
     /// The logarithm of the ball's volume times the standard Gaussian's peak.
     pub log_volume: V::Real,
+}
+
+impl PredictorOptions {
+    /// The points that the divergence rule uses for so many states, given the room.
+    #[doc(hidden)]
+    pub fn points(states: usize) -> usize {
+        if states <= 1 { 64 } else { (128 / states).max(4) * states }
+    }
 }
 
 /// Node `index` of Gauss and Legendre's rule with `count` nodes on [0, 1], and its weight.
@@ -49,16 +58,13 @@ fn scattered(index: usize) -> f64 {
 }
 
 impl<V: Lanes, S: Shape, P: Size> Points<V, S, P> {
-    /// `frame` is scratch memory for a square matrix.
-    pub fn new(shape: S, frame: &mut [V::Real]) -> Result<Self, Error> {
+    /// `basis` is scratch memory for a square matrix.
+    pub fn new(shape: S, basis: &mut [V::Real]) -> Result<Self, Error> {
         let n = Dims::of(shape).n;
-        let usual = if n == 1 { 64 } else { (128 / n).max(4) };
-        let frames = P::try_to_usize().map_or(usual, |room| usual.min(room * V::COUNT / n));
-        require(
-            frames > 0,
-            "the divergence rule needs room for at least as many points as states",
-        )?;
-        let (room, half) = (P::nearest((frames * n).div_ceil(V::COUNT)), n as f64 / 2.0);
+        let usual = PredictorOptions::points(n) / n;
+        let bases = P::try_to_usize().map_or(usual, |room| usual.min(room * V::COUNT / n));
+        require(bases > 0, "the divergence rule needs room for at least as many points as states")?;
+        let (room, half) = (P::nearest((bases * n).div_ceil(V::COUNT)), n as f64 / 2.0);
         let square = chi_square::level(n, log(OUTSIDE));
         let mut points = Self {
             coordinates: Grid::zeros(room, shape.states()),
@@ -66,12 +72,12 @@ impl<V: Lanes, S: Shape, P: Size> Points<V, S, P> {
             half_squares: zeros(room),
             log_volume: V::Real::of(half * log(square / 2.0) - lgamma(half + 1.0)),
         };
-        for point in 0..frames * n {
-            let (volume, weight) = legendre(point / n, frames);
+        for point in 0..bases * n {
+            let (volume, weight) = legendre(point / n, bases);
             let radius = sqrt(square) * pow(volume, 1.0 / n as f64);
-            let (done, rest) = frame.split_at_mut(point % n * n);
+            let (done, rest) = basis.split_at_mut(point % n * n);
             let axis = row_mut(rest, 0, n);
-            // In the plane, golden-ratio turns spread the frames far more evenly than scattering does.
+            // In the plane, golden-ratio turns spread the bases far more evenly than scattering does.
             let turn =
                 FRAC_PI_2 * (0.618_033_988_749_895 * (point / n) as f64 + (point % n) as f64);
             for (i, entry) in axis.iter_mut().enumerate() {

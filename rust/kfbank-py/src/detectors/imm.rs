@@ -1,0 +1,31 @@
+//! The interacting multiple model filter.
+
+use kfbank::{Dynamic, Error, Form, Imm, Lanes, Model};
+use nalgebra::Dyn;
+use pyo3::prelude::*;
+
+use super::modes::Settings;
+use crate::build::{Design, Recipe};
+use crate::engine::Engine;
+use crate::exposed::Exposed;
+
+struct Interacting(Settings, Vec<f64>);
+
+impl Recipe for Interacting {
+    fn build<V: Lanes>(
+        &self,
+        models: &[Model<V::Real, Dynamic>],
+        form: Form,
+    ) -> Result<impl Exposed<V::Real> + use<V>, Error> {
+        Imm::<V::Wide, Dynamic, Dyn>::new(models, &self.1, &self.0.options(form))
+    }
+
+    fn constants(&self) -> &[f64] {
+        &self.0.parameters
+    }
+}
+
+#[pyfunction]
+pub fn imm(design: Design, settings: Settings, transition: Vec<f64>) -> PyResult<Engine> {
+    design.build(&Interacting(settings, transition))
+}

@@ -1,0 +1,49 @@
+//! The innovation test.
+
+use kfbank::{
+    Dynamic, Error, Form, InnovationOptions, InnovationTest, Lanes, Model, Real, Symptom,
+};
+use pyo3::prelude::*;
+
+use crate::build::{Design, Recipe};
+use crate::engine::Engine;
+use crate::exposed::Exposed;
+
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+pub struct Settings {
+    test: String,
+    threshold: f64,
+    smoothing: f64,
+    quiet: u64,
+}
+
+impl Recipe for Settings {
+    fn build<V: Lanes>(
+        &self,
+        models: &[Model<V::Real, Dynamic>],
+        form: Form,
+    ) -> Result<impl Exposed<V::Real> + use<V>, Error> {
+        let symptom = match self.test.as_str() {
+            "row" => Symptom::Row,
+            "size" => Symptom::Size,
+            "mean" => Symptom::Mean,
+            "both" => Symptom::Both,
+            _ => return Err(Error::Setting("test must be row, size, mean or both")),
+        };
+        let mut options = InnovationOptions::new(symptom, self.threshold);
+        (options.smoothing, options.quiet, options.form) = (self.smoothing, self.quiet, form);
+        InnovationTest::new(&models[0], &options)
+    }
+}
+
+impl<T: Real> Exposed<T> for InnovationTest<T, Dynamic> {
+    fn shares(&self) -> Option<Vec<f64>> {
+        Some(InnovationTest::shares(self).iter().map(|share| share.to_f64()).collect())
+    }
+}
+
+#[pyfunction]
+pub fn innovation_test(design: Design, settings: Settings) -> PyResult<Engine> {
+    design.build(&settings)
+}

@@ -1,0 +1,136 @@
+//! A linear model as its filters see it at the present row.
+
+use crate::base::archive::{Archive, Place};
+use crate::base::lanes::{Lanes, Real};
+use crate::base::shape::{Dims, Shape};
+use crate::filter::{Feed, Maps, Motion, Row, Sensor, Workspace};
+use crate::model::{Matrices, Model};
+
+/// A model with its [`Motion`] and [`Sensor`], which are worked out anew only when they change.
+///
+/// All but `model` and `before` follow from those two and the row, so a refused row harms nothing.
+#[derive(Clone)]
+pub(crate) struct ModelCache<V: Lanes, S: Shape> {
+    pub model: Matrices<V, S>,
+    pub motion: Motion<V, S>,
+    pub sensor: Sensor<V, S>,
+    /// The sensor of the latest row that was taken.
+    pub before: Sensor<V, S>,
+    motion_is_stale: bool,
+    sensor_is_stale: bool,
+    /// Whether `sensor` may differ from `before` in more than `z`.
+    sensor_is_new: bool,
+}
+
+impl<V: Lanes, S: Shape> ModelCache<V, S> {
+    pub fn array_bytes(dims: Dims) -> usize {
+        Matrices::<V, S>::array_bytes(dims)
+            + Motion::<V, S>::array_bytes(dims)
+            + 2 * Sensor::<V, S>::array_bytes(dims)
+    }
+
+    /// A cache with `model` in every lane.
+    pub fn new(model: &Model<V::Real, S>) -> Self {
+        let shape = model.shape();
+        let mut cache = Self {
+            model: Matrices::zeros(shape),
+            motion: Motion::new(shape),
+            sensor: Sensor::new(shape),
+            before: Sensor::new(shape),
+            motion_is_stale: true,
+            sensor_is_stale: true,
+            sensor_is_new: true,
+        };
+        cache.model.assign(model, Place::Shared);
+        cache
+    }
+
+    /// Puts a model of the same shape in force from the next row.
+    pub fn set_model(&mut self, model: &Model<V::Real, S>, place: Place) {
+        self.model.assign(model, place);
+        self.invalidate();
+    }
+
+    fn invalidate(&mut self) {
+        (self.motion_is_stale, self.sensor_is_stale) = (true, true);
+    }
+
+    /// Forgets the row before.
+    pub fn reset(&mut self) {
+        self.before.prepare(&self.model, |_| false);
+        self.before.z.fill(V::of(0.0));
+        self.invalidate();
+    }
+
+    /// Gets ready for the covariance work of a row with the channels that `is_seen` picks.
+    pub fn prepare(
+        &mut self,
+        first_row: bool,
+        is_seen: impl Fn(usize) -> bool,
+        work: &mut Workspace<V, S>,
+    ) {
+        let same_channels =
+            self.sensor.seen.iter().enumerate().all(|(j, &seen)| seen == is_seen(j));
+        if self.sensor_is_stale || !same_channels {
+            self.sensor.prepare(&self.model, is_seen);
+            (self.sensor_is_stale, self.sensor_is_new) = (false, true);
+        }
+        if first_row {
+            self.motion.stand_still();
+        } else if self.motion_is_stale {
+            self.motion.prepare(&self.model, &self.before, work);
+            self.motion_is_stale = false;
+        }
+    }
+
+    /// Gets ready for a full row that follows the latest one.
+    pub fn prepare_full(&mut self, work: &mut Workspace<V, S>) {
+        self.prepare(false, |_| true, work);
+    }
+
+    /// Gets ready for `row`, in all respects.
+    #[inline(always)]
+    pub fn load(
+        &mut self,
+        dims: Dims,
+        row: Row<V::Real>,
+        feed: &Feed<V::Real, S>,
+        work: &mut Workspace<V, S>,
+    ) {
+        let (Some(y), Some(u)) = (row.y.get(..dims.m), row.u.get(..dims.p)) else { return };
+        if row.general {
+            self.prepare(
+                feed.rows == 0,
+                |j| y.get(j).is_some_and(|value| !value.is_missing()),
+                work,
+            );
+        }
+        self.motion.load(dims, &self.model, &feed.input, &self.before);
+        self.sensor.load(dims, &self.model, y, u, row.general);
+    }
+
+    /// The loaded row's maps.
+    #[inline(always)]
+    pub fn maps(&self) -> Maps<'_, V, S> {
+        Maps { motion: &self.motion, sensor: &self.sensor }
+    }
+
+    /// Makes the loaded row the row before.
+    #[inline(always)]
+    pub fn commit(&mut self, row: Row<V::Real>) {
+        if row.general && self.sensor_is_new {
+            self.before.copy_from(&self.sensor);
+            self.sensor_is_new = false;
+            self.motion_is_stale |= self.motion.correlated;
+        } else {
+            core::mem::swap(&mut self.before.z, &mut self.sensor.z);
+        }
+    }
+
+    pub fn transfer(&mut self, archive: &mut Archive, place: Place) {
+        self.before.transfer(archive, place);
+        if archive.is_loading() {
+            self.invalidate();
+        }
+    }
+}

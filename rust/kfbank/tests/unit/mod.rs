@@ -1,0 +1,9 @@
+//! Tests of the core's inner parts. They are built into the crate, and need no vector instructions.
+
+#[path = "../common/mod.rs"]
+mod common;
+mod footprint;
+mod forms;
+mod lanes;
+mod saved;
+mod step;
