@@ -145,7 +145,7 @@ class DetectionFilter(Detector[DetectionResult]):
         ]
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class DetectionSpec(OneModel, ThresholdSpec):
     directions: dict[str, list[float]]
     poles: NDArray[Any] | None

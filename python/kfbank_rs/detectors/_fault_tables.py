@@ -12,7 +12,7 @@ Table: TypeAlias = dict[str, Any]
 _Fault = TypeVar("_Fault")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class FaultTables:
     """The file's model, and its faults as they are written."""
 

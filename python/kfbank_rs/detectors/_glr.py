@@ -106,7 +106,7 @@ class GLR(Detector[GLRResult]):
         super().__init__(spec)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class GLRSpec(OneModel, ThresholdSpec):
     faults: dict[str, Signature]
     threshold: float

@@ -61,7 +61,7 @@ class IMM(_modes.ModeBank):
         super().__init__(spec)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class IMMSpec(_modes.ModeBankSpec):
     modes: dict[str, Model]
     transition: Array

@@ -68,7 +68,7 @@ class InnovationTest(Detector[DetectorResult]):
         super().__init__(spec)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class InnovationSpec(OneModel, ThresholdSpec):
     test: str
     threshold: float

@@ -95,7 +95,7 @@ class IsolationBank(_modes.ModeBank):
         return cls(modes, parameters=parameters, **options)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class IsolationSpec(_modes.ModeBankSpec):
     modes: dict[str, Model]
     method: str

@@ -106,7 +106,7 @@ class ModeBank(ModeDetector[ModeResult]):
         return log_odds_matrix(self.log_probability)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Acceptance(Settings):
     """Which mode is taken to be in force at first, and when another takes its place."""
 

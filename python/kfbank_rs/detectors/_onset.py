@@ -120,7 +120,7 @@ class OnsetBank(Detector[DetectorResult]):
         return self._names[self._engine.status[0] or 0]
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class OnsetSpec(ThresholdSpec):
     nominal: Model
     faults: dict[str, Model]

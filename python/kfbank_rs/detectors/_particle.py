@@ -125,7 +125,7 @@ class ParticleBank(_modes.ModeDetector[ParticleResult]):
         super().__init__(spec)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ParticleSpec(_modes.ModeSpec):
     modes: dict[str, Model]
     transition: Array

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Waits:
     """The rows in which a steady-only build cannot alarm."""
 
@@ -15,7 +15,7 @@ class Waits:
     """Whether it waits after an alarm too."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Plan:
     """The Rust that builds a detector, and the memory that it takes."""
 

@@ -103,7 +103,7 @@ class PredictorTest(Detector[PredictorResult]):
         super().__init__(spec)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Prediction(Settings):
     """How an estimate is compared with its prediction, here and in each particle of a bank."""
 
@@ -130,7 +130,7 @@ class Prediction(Settings):
         return lines, self.horizon[1] + 1, points
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PredictorSpec(OneModel, ThresholdSpec):
     test: Prediction
     threshold: float | None

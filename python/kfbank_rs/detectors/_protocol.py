@@ -33,7 +33,7 @@ class Settings:
     """The base of a dataclass of arguments that several detectors have."""
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Spec(ABC):
     """A filter or detector, less its state. Its fields are the checked arguments of its class."""
 
@@ -95,7 +95,7 @@ class Spec(ABC):
         return {name: value for name, value in found.items() if name not in self.NOT_ARGUMENTS}
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class OneModel(Spec):
     """The part of a spec that has only the healthy plant for a model."""
 
@@ -165,7 +165,7 @@ class UnsettledError(InputError):
     """The healthy statistic has no settled distribution to take a threshold from."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class EndlessPlant:
     """The plant that `calibrate` simulates. Extra inputs hold its drifting modes at zero."""
 

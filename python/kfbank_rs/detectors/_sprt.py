@@ -87,7 +87,7 @@ class SPRT(Detector[SPRTResult]):
         return super()._summary(statistic, alarms) | end
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class SPRTSpec(DetectorSpec):
     nominal: Model
     fault: Model
