@@ -41,6 +41,9 @@ class Engine:
     def tables(self) -> list[tuple[int, str, list[float]]] | None:
         """Return a steady onset bank's gain tables: each array with its model's number and name."""
 
+    def firmware_bytes(self, table_ages: int, steady_only: bool) -> int:
+        """Return a bound on the size of its state with fixed sizes."""
+
     def reset(self) -> None: ...
     def save(self) -> bytes: ...
     def load(self, state: bytes) -> None: ...
@@ -76,6 +79,12 @@ def filter_fleet(
     innovation: NDArray[Any] | None,
 ) -> list[int]:
     """Fill the outputs for streams by rows by columns. Return the streams to run singly instead."""
+
+def onset_heap_bytes(states: int, outputs: int, single: bool) -> list[int]:
+    """Return the heap for each model: its own, for each row of the window, for each tabled age."""
+
+def divergence_points(states: int) -> int:
+    """Return the number of points that the divergence rule uses."""
 
 def core_source() -> list[tuple[str, str]]:
     """Return the core's source files, each with its path."""

@@ -237,7 +237,6 @@ class DetectionSpec(OneModel, ThresholdSpec):
         return Plan(
             f"kfbank::DetectionFilter<Real, Shape, Const<{count}>, Const<{self.window}>>",
             [*options, f"Monitor::new(&models[0], &[{listed}], &options)"],
-            state_bytes=self.parts.detection(count, self.window),
             code_kib=45,
             readable={
                 "x": (self.states, rust.from_slice("state")),

@@ -179,7 +179,6 @@ class GLRSpec(OneModel, ThresholdSpec):
         return Plan(
             f"kfbank::Glr<Real, Shape, Const<{count}>, Const<{self.window}>>",
             [*lines, "];", *options, "Monitor::new(&models[0], &signatures, &options)"],
-            state_bytes=self.parts.glr(count, self.window),
             code_kib=50,
             readable={
                 "x": (self.states, rust.from_iterator("state")),

@@ -74,5 +74,4 @@ class IMMSpec(_modes.ModeBankSpec):
         return _core.imm(design, self._core_settings(), self.transition.ravel().tolist())
 
     def plan(self, detector: Detector[Any]) -> Plan:
-        state_bytes = self.parts.modes(len(self.modes), mixing=True)
-        return self._plan("Imm", rust.doubles(self.transition), state_bytes)
+        return self._plan("Imm", rust.doubles(self.transition))

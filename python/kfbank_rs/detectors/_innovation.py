@@ -100,7 +100,6 @@ class InnovationSpec(OneModel, ThresholdSpec):
         return Plan(
             "kfbank::InnovationTest<Real, Shape>",
             [*options, "Monitor::new(&models[0], &options)"],
-            state_bytes=self.parts.innovation(),
             code_kib=38,
             readable={"shares": (self.model.n_outputs, shares)},
         )

@@ -111,7 +111,7 @@ class IsolationSpec(_modes.ModeBankSpec):
 
     def plan(self, detector: Detector[Any]) -> Plan:
         law = f"{rust.variant('Forgetting', self.method)}({rust.double(self.forgetting)})"
-        return self._plan("IsolationBank", law, self.parts.modes(len(self.modes), mixing=False))
+        return self._plan("IsolationBank", law)
 
 
 def _axis(name: str, values: ArrayLike) -> dict[str, float]:

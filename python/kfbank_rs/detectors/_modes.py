@@ -168,7 +168,7 @@ class ModeBankSpec(ModeSpec):
     def _core_settings(self) -> dict[str, Any]:
         return vars(self.acceptance) | {"parameters": self._table.ravel().tolist()}
 
-    def _plan(self, rust_type: str, law: str, state_bytes: int) -> Plan:
+    def _plan(self, rust_type: str, law: str) -> Plan:
         """Return the plan, given the argument that says how the modes' probabilities move."""
         count = len(self.modes)
         readable = {"probability": (count, "monitor.write_probabilities(out)")}
@@ -180,7 +180,7 @@ class ModeBankSpec(ModeSpec):
             readable["parameter_mean"] = (self._table.shape[1], fill)
         lines = [*self._rust_options(), f"Monitor::new(&models, {law}, &options)"]
         full_type = f"kfbank::{rust_type}<Real, Shape, Const<{count}>>"
-        return Plan(full_type, lines, state_bytes, code_kib=50, readable=readable)
+        return Plan(full_type, lines, code_kib=50, readable=readable)
 
 
 def checked_modes(modes: Mapping[str, Model], *, same_states: bool) -> dict[str, Model]:

@@ -231,7 +231,7 @@ class OnsetSpec(ThresholdSpec):
         return Plan(
             f"kfbank::FixedOnsetBank<Real, STATES, OUTPUTS, INPUTS, {count}, {window}, {ages}>",
             [*options, "Monitor::new(&models, &options)"],
-            state_bytes=self.parts.onset(count, window, ages),
+            table_ages=ages,
             code_kib=60,
             readable={"x": (self.states, rust.from_iterator("state"))},
         )

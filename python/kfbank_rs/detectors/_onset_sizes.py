@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _core
 from .._base.limits import check_bytes
 from ..errors import InputError
 from ..model import Model
@@ -20,7 +21,6 @@ _WINDOW_IF_NEVER_SETTLED = 63
 _ROWS_AFTER_DELAY = 8
 _MOST_TABLE_BYTES = 2**29
 _MOST_AGES = 2**14
-_VECTOR_BYTES = 64
 # Above this, solving for the settling time takes longer than filling a roomy table.
 _MOST_STATES_FOR_RICCATI = 64
 
@@ -86,8 +86,8 @@ def automatic_window(
 def table_ages(models: Sequence[Model], window: int) -> int:
     """Return the room for each gain table. Too little costs time, never accuracy."""
     n, m = models[0].n_states, models[0].n_outputs
-    per_age = 3 * m * n + m * (m + 3) // 2 + 3  # A gain, and the entry for offsets.
-    affordable = _MOST_TABLE_BYTES // (len(models) * per_age * _VECTOR_BYTES)
+    _, _, per_age = _core.onset_heap_bytes(n, m, single=False)
+    affordable = _MOST_TABLE_BYTES // (len(models) * per_age)
     if n > _MOST_STATES_FOR_RICCATI:
         return min(affordable, 1024)
     # Gains settle to rounding in about 30 time constants, and to zero in 100.
@@ -100,9 +100,7 @@ def table_ages(models: Sequence[Model], window: int) -> int:
 def check_memory(model: Model, models: int, window: int, dtype: np.dtype[Any]) -> None:
     """Refuse a bank whose filters would not fit the limit."""
     n, m = model.n_states, model.n_outputs
-    per_filter = n * n + m * n + 3 * n + m + 26
-    # Each model also has about a dozen matrices of its own in every lane, and room for a stretch.
-    per_model = (13 * (n + m) ** 2 + 72 * (n + m) + 300) * _VECTOR_BYTES
-    needed = models * (window * per_filter * dtype.itemsize + per_model)
+    per_model, per_row, _ = _core.onset_heap_bytes(n, m, single=dtype == np.float32)
+    needed = models * (per_model + window * per_row)
     what = f"a window of {window} for {models} models of {n} states needs"
     check_bytes(what, needed, "; shorten the window or the catalogue")

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 # The share of the innovation's variance that a wrong start may still add when the wait ends.
 _LEFT = 0.01
+_SHAPE = "Real, STATES, OUTPUTS, INPUTS"
 _MOST_WAIT = 100_000
 # The relative change at which the core, too, counts a filter as settled.
 _SETTLED = {"float32": 2e-5, "float64": 1e-11}
@@ -97,7 +98,7 @@ def steady_plan(bank: Detector[Any], spec: "OnsetSpec", waits: Waits) -> Plan:
                 matrices, mixing = core_matrices(model), np.reshape(table["mixing"], (m, m))
                 mixed = np.tril(mixing, -1).any()
                 statics.append(
-                    f"static PLANT_{number}: Plant<Real, STATES, OUTPUTS, INPUTS> = Plant {{\n"
+                    f"static MODEL_{number}: Matrices<{_SHAPE}> = Matrices {{\n"
                     f"    motion: {motion(table, model)},\n"
                     f"    b: {numbers(matrices['B'], n, p)},\n"
                     f"    state_offset: {numbers(model.state_offset, n)},\n"
@@ -107,18 +108,18 @@ def steady_plan(bank: Detector[Any], spec: "OnsetSpec", waits: Waits) -> Plan:
                     f"    mixing: {option(numbers(mixing, m, m) if mixed else None)},\n}};"
                 )
             if number != reference:
-                own = f"PLANT_{number}.motion"
+                own = f"MODEL_{number}.motion"
                 entry = motion(table, model, "entry_") if model.N.any() else own
                 ages = _useful_ages(table, spec.dtype)
                 gains = "".join(f"    {gain(table, age)},\n" for age in range(ages))
                 entries.append(
-                    f"Fault {{ model: {number}, plant: &PLANT_{number}, entry: &{entry}, "
+                    f"Fault {{ model: {number}, matrices: &MODEL_{number}, entry: &{entry}, "
                     f"log_prior: {numbers([0.0, *spec.log_prior][number])}, gains: &[\n{gains}] }}"
                 )
-        own = f"plant: &PLANT_{reference}, gain: {gain(tables[reference], 0)}"
+        own = f"matrices: &MODEL_{reference}, gain: {gain(tables[reference], 0)}"
         return f"Watch {{ {own}, faults: [{', '.join(entries)}] }}"
 
-    sizes = f"Real, STATES, OUTPUTS, INPUTS, {faults}"
+    sizes = f"{_SHAPE}, {faults}"
     nominal, follows = watch(0), spec.after_alarm == "follow"
     if follows:
         statics.append(f"static FAULTY: Watch<{sizes}> = {watch(1)};")
@@ -136,11 +137,10 @@ def steady_plan(bank: Detector[Any], spec: "OnsetSpec", waits: Waits) -> Plan:
     }
     body = "".join(f"    {name}: {value},\n" for name, value in fields.items())
     statics.append(f"static DESIGN: Design<{sizes}> = Design {{\n{body}}};")
-    imports = "use kfbank::tables::{Design, Fault, Gain, Motion, Plant, Watch};"
+    imports = "use kfbank::tables::{Design, Fault, Gain, Matrices, Motion, Watch};"
     return Plan(
         f"kfbank::SteadyOnsetBank<{sizes}, {spec.window}>",
         ["Ok(Monitor::new(&DESIGN))"],
-        state_bytes=spec.parts.steady_onset(faults, spec.window),
         code_kib=8,
         readable={"x": (n, from_iterator("state"))},
         constants="\n\n".join([imports, *statics]),

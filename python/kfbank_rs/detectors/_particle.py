@@ -166,7 +166,6 @@ class ParticleSpec(_modes.ModeSpec):
         return Plan(
             f"kfbank::ParticleBank<Real, Shape, {sizes}>",
             [*lines, f"Monitor::new(&models, {rust.doubles(self.transition)}, &options)"],
-            state_bytes=self.parts.particles(count, self.particles, span, points),
             code_kib=code_kib,
             readable={
                 "probability": (count, rust.from_slice("probabilities")),

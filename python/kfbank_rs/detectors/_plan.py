@@ -17,17 +17,18 @@ class Waits:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """The Rust that builds a detector, and the memory that it takes."""
+    """The Rust that builds a detector."""
 
     type: str
     """The detector's type."""
     build: list[str]
     """The lines of a function that returns it. Without `constants`, they can use `models`."""
-    state_bytes: int
     code_kib: int
     """The code on a Cortex-M4F for a plant of five states, from `benches/cortex_m`."""
     readable: dict[str, tuple[int, str]] = field(default_factory=dict)
     """Outputs by name: each one's length, and a statement that fills `out` from `monitor`."""
+    table_ages: int = 0
+    """The room for each gain table, if it has any."""
     constants: str | None = None
     """Statics that take the place of the models."""
     constant_bytes: int = 0

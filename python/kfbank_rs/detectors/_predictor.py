@@ -116,7 +116,7 @@ class Prediction(Settings):
         """Return the lines that set `test`, and the room for its window and its points."""
         if self.rule == "kl":
             rule = f"Divergence {{ fault_probability: {rust.double(self.fault_probability)} }}"
-            points = 64 if states == 1 else max(128 // states, 4) * states
+            points = _core.divergence_points(states)
         else:
             rule = f"ChiSquare {{ false_alarm_rate: {rust.double(self.false_alarm_rate)} }}"
             points = 0
@@ -175,7 +175,6 @@ class PredictorSpec(OneModel, ThresholdSpec):
         return Plan(
             f"kfbank::PredictorTest<Real, Shape, Const<{span}>, Const<{points}>>",
             [*lines, f"Monitor::new(&models[0], &test, {self.quiet}, {form})"],
-            state_bytes=self.parts.predictor(span, points),
             code_kib=100 if points else 75,
             readable={
                 "x": (self.states, rust.from_slice("state")),

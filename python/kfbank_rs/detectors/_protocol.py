@@ -18,7 +18,6 @@ from ..model import Model
 from ..results import Calibration, DetectorResult, Result
 from ._design import Design, Form, make_design
 from ._fault_tables import FaultTables, Table
-from ._memory import Parts
 from ._plan import Plan
 
 if TYPE_CHECKING:
@@ -154,11 +153,6 @@ class DetectorSpec(Spec):
         """With one model, return a step in the state and in the outputs that would be found."""
         (model,) = self.models.values()
         return np.zeros(model.n_states), np.eye(model.n_outputs)[0]
-
-    @property
-    def parts(self) -> Parts:
-        """The sizes of the core's structs for these models."""
-        return Parts.of(list(self.models.values()), np.dtype(self.dtype).itemsize)
 
 
 class UnsettledError(InputError):

@@ -135,7 +135,6 @@ class SPRTSpec(DetectorSpec):
         return Plan(
             "kfbank::Sprt<Real, Shape>",
             [f"Monitor::new(&models[0], &models[1], {levels}, {form})"],
-            state_bytes=2 * self.parts.filter(),
             code_kib=38,
             readable={"decision": (1, f"out.fill({decided})")},
         )

@@ -128,7 +128,6 @@ impl Engine {
         self.runner.detector().tables()
     }
 
-    #[pyo3(signature = (table_ages = 0, steady_only = false))]
     fn firmware_bytes(&self, table_ages: usize, steady_only: bool) -> usize {
         self.runner.detector().firmware_bytes(table_ages, steady_only)
     }

@@ -20,7 +20,7 @@ from ..._logs.dialect import Dialect
 from ...detectors import Detector
 from ...detectors._design import CPU_LEVEL
 from ...detectors._plan import Plan, Waits
-from ...detectors._protocol import remake, spec_of
+from ...detectors._protocol import engine_of, remake, spec_of
 from ...detectors._registry import DETECTORS
 from ...errors import InputError
 from ...model import Model
@@ -100,9 +100,10 @@ def export(
         else:
             twin = remake(detector, dtype=real)
             plan = spec_of(twin).plan(twin)
-        if plan.state_bytes > _MOST_STATE_BYTES:
+        state_bytes = engine_of(twin).firmware_bytes(plan.table_ages, steady)
+        if state_bytes > _MOST_STATE_BYTES:
             raise InputError(
-                f"this monitor's state takes {plan.state_bytes:,} bytes, but an export's limit is "
+                f"this monitor's state takes {state_bytes:,} bytes, but an export's limit is "
                 f"{_MOST_STATE_BYTES:,}"
             )
         test = _self_test(twin, y, u, plan.waits)
@@ -112,6 +113,7 @@ def export(
 
     design, constant_bytes = design_source(spec_of(twin), plan)
     fields = _fields(twin, plan, test, name) | {"constant_bytes": constant_bytes}
+    fields["state_bytes"] = (state_bytes + 15) // 8 * 8  # With the mark that `init` leaves.
     folder = resources.files(__package__) / "templates"
     files = {
         path: Template((folder / template).read_text("utf-8")).substitute(fields)
@@ -218,7 +220,6 @@ def _fields(twin: Detector[Any], plan: Plan, test: SelfTest, name: str) -> dict[
         "missing": missing,
         "steady": is_steady,
         # The C interface puts a mark of eight bytes in front.
-        "state_bytes": (plan.state_bytes + 15) // 8 * 8,
         "code_bytes": plan.code_kib * 1024,
         "test_bytes": (test.y.size + test.u.size) * (4 if single else 8) + 32 * len(test.alarms),
         "test_rows": len(test.y),

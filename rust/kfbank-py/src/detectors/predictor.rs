@@ -1,6 +1,8 @@
 //! The predictor test.
 
-use kfbank::{Detector, Dynamic, Error, Form, Lanes, Model, PredictorOptions, PredictorTest, Rule};
+use kfbank::{
+    Detector, Dynamic, Error, Form, Lanes, Model, PredictorOptions, PredictorTest, Real, Rule,
+};
 use nalgebra::Dyn;
 use pyo3::prelude::*;
 

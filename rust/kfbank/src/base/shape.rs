@@ -6,6 +6,7 @@ use core::fmt::Debug;
 use nalgebra::Dyn;
 use nalgebra::{Const, Dim};
 
+use super::lanes::Lanes;
 use super::storage::{Grid, List, Size};
 
 /// The numbers of states, output channels and inputs: [`Fixed`], or `Dynamic` with `alloc`.
@@ -150,6 +151,18 @@ impl Dims {
     }
 }
 
+/// Runs `work` in a function of its own, with the instructions of `V` enabled. The optimiser takes
+/// far longer over one function that holds every copy of a loop than over the copies one by one.
+#[inline(always)]
+pub(crate) fn apart<V: Lanes, R>(work: impl FnOnce() -> R) -> R {
+    #[inline(never)]
+    fn call<R>(work: impl FnOnce() -> R) -> R {
+        work()
+    }
+    // Vector code gets one from `vectorize`.
+    if const { V::COUNT == 1 } { call(work) } else { V::vectorize(work) }
+}
+
 /// Evaluates `$body` with the instructions of `$lanes` enabled and `$dims` bound to the sizes of
 /// `$shape`, an `S`. Small run-time sizes become constants, in copies made by the compiler.
 ///
@@ -169,7 +182,7 @@ macro_rules! specialized {
         let shape = $shape;
         let dims = Dims::of(shape);
         $(if const { $wanted $(&& $m > 0 && <<$lanes as $crate::Lanes>::Real as $crate::Real>::EPSILON < 1e-10)? && !<<S as $crate::Shape>::N as $crate::Size>::FIXED } && dims.n == $n $(&& dims.m == $m)? {
-            vectorized!($lanes, {
+            $crate::base::shape::apart::<$lanes, _>(#[inline(always)] || {
                 let $dims = Dims { n: $n, $(m: $m, channels_unrolled: true,)? unrolled: true, ..Dims::of(shape) };
                 $body
             })

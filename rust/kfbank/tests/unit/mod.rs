@@ -1,5 +1,6 @@
 //! Tests of the core's inner parts. They are built into the crate, and need no vector instructions.
 
+mod chi_square;
 #[path = "../common/mod.rs"]
 mod common;
 mod footprint;

@@ -62,24 +62,21 @@ fn broadcast<V: Lanes>(values: &[V::Real]) -> Vec<V> {
     values.iter().copied().map(V::splat).collect()
 }
 
-/// Reads column by column from the `width` columns of row `at` of each of a block's streams.
-#[inline(always)]
-fn gather<V: Lanes>(out: &mut [V], data: &[V::Real], starts: &[usize], at: usize) {
-    let width = out.len();
+/// Fills `out` from the rows of `width` columns that begin at each lane's row in `starts`.
+#[inline(never)]
+fn gather<V: Lanes>(out: &mut [V], data: &[V::Real], starts: &[usize], width: usize) {
     for lane in 0..V::COUNT {
-        let values = row(data, starts[lane] + at, width);
-        for column in 0..width {
-            out[column].set_lane(lane, values[column]);
+        for (entry, &value) in out.iter_mut().zip(&data[starts[lane] * width..]) {
+            entry.set_lane(lane, value);
         }
     }
 }
 
-#[inline(always)]
-fn scatter<V: Lanes>(data: &mut [V::Real], values: &[V], starts: &[usize], at: usize) {
+#[inline(never)]
+fn scatter<V: Lanes>(data: &mut [V::Real], values: &[V], starts: &[usize], width: usize) {
     for lane in 0..V::COUNT {
-        let out = row_mut(data, starts[lane] + at, values.len());
-        for column in 0..values.len() {
-            out[column] = values[column].lane(lane);
+        for (entry, value) in data[starts[lane] * width..].iter_mut().zip(values) {
+            *entry = value.lane(lane);
         }
     }
 }
@@ -124,9 +121,10 @@ pub fn filter_streams<V: Lanes>(
         ([broadcast::<V>(&matrices.x0), vec![zero; m + p]].concat(), zero);
         count.div_ceil(V::COUNT)
     ];
-    let (mut y, mut u, mut forcing, mut spare) =
-        (vec![zero; BATCH * m], vec![zero; BATCH * p], vec![zero; n], vec![zero; n]);
-    let mut innovation = vec![zero; m];
+    let [mut y, mut u, mut loglik, mut states, mut innovations] =
+        [m, p, 1, n, m].map(|width| vec![zero; BATCH * width]);
+    let (mut forcing, mut spare) = (vec![zero; n], vec![zero; n]);
+    let (keeps_x, keeps_innovation) = (streams.x.is_some(), streams.innovation.is_some());
 
     for first in (0..rows).step_by(BATCH) {
         let length = BATCH.min(rows - first);
@@ -137,15 +135,12 @@ pub fn filter_streams<V: Lanes>(
             let starts: [usize; 16] = core::array::from_fn(|lane| {
                 (block * V::COUNT + lane).min(count - 1) * rows + first
             });
+            gather(&mut y[..length * m], streams.y, &starts, m);
+            gather(&mut u[..length * p], streams.u, &starts, p);
             specialized!(all(V::COUNT > 1), V, shape, |dims| {
                 let Dims { n, m, p, .. } = dims;
                 let (x, before) = state.split_at_mut(n);
                 let (z, input) = before.split_at_mut(m);
-                // All at once, since a vector that was just stored lane by lane is slow to load.
-                for at in 0..length {
-                    gather(&mut y[at * m..][..m], streams.y, &starts, at);
-                    gather(&mut u[at * p..][..p], streams.u, &starts, at);
-                }
                 let mut registers = [zero; SMALL];
                 let next = dims.state_buffer(&mut registers, &mut spare);
                 for at in 0..length {
@@ -173,33 +168,40 @@ pub fn filter_streams<V: Lanes>(
                     mean::measurement(dims, z, read, known, mixing.as_deref(), |_| false);
                     let motion = (first + at > 0).then_some((&planned.a[..], &forcing[..]));
                     let Planned { k, weight, peak, .. } = planned;
-                    let loglik = step::<V, S, _>(
+                    loglik[at] = step::<V, S, _>(
                         dims,
                         MeanMaps { motion, sensor: (h, z) },
                         KnownGain { k, weight, peak: *peak },
                         (x, next),
                         #[inline(always)]
                         |predicted| {
-                            let Some(out) = &mut streams.innovation else { return };
-                            mean::measurement(dims, &mut innovation, read, known, None, |_| false);
-                            for j in 0..m {
-                                innovation[j] = innovation[j] - dot(predicted, row(&c, j, n));
+                            if keeps_innovation {
+                                let innovation = row_mut(&mut innovations, at, m);
+                                mean::measurement(dims, innovation, read, known, None, |_| false);
+                                for j in 0..m {
+                                    innovation[j] = innovation[j] - dot(predicted, row(&c, j, n));
+                                }
                             }
-                            scatter(out, &innovation, &starts, at);
                         },
                         |_, _| {},
                     );
                     copy(x, next);
-                    *health = loglik.mul_add(zero, *health);
+                    *health = loglik[at].mul_add(zero, *health);
                     for j in 0..p {
                         (input[j], *health) = (u[j], (u[j] * u[j]).mul_add(zero, *health));
                     }
-                    scatter(streams.loglik, &[loglik], &starts, at);
-                    if let Some(out) = &mut streams.x {
-                        scatter(out, x, &starts, at);
+                    if keeps_x {
+                        copy(row_mut(&mut states, at, n), x);
                     }
                 }
             });
+            scatter(streams.loglik, &loglik[..length], &starts, 1);
+            if let Some(out) = &mut streams.x {
+                scatter(out, &states[..length * n], &starts, n);
+            }
+            if let Some(out) = &mut streams.innovation {
+                scatter(out, &innovations[..length * m], &starts, m);
+            }
         }
     }
     Ok((0..count).filter(|&stream| blocks[stream / V::COUNT].1.lane(stream).is_missing()).collect())

@@ -43,14 +43,14 @@ struct Pool<T, const N: usize, const M: usize, const W: usize> {
 /// # use kfbank::*;
 /// # use kfbank::tables::*;
 /// # const GAIN: Gain<f32, 1, 1> = Gain { k: [[0.0]], weight: [-0.5], peak: 0.0 };
-/// # const fn plant(offset: f32) -> Plant<f32, 1, 1, 0> {
+/// # const fn matrices(offset: f32) -> Matrices<f32, 1, 1, 0> {
 /// #     let (motion, output_offset) = (Motion { a: [[0.0]], carry: None }, [offset]);
-/// #     Plant { motion, b: [[]], state_offset: [0.0], h: [[0.0]], d: [[]], output_offset, mixing: None }
+/// #     Matrices { motion, b: [[]], state_offset: [0.0], h: [[0.0]], d: [[]], output_offset, mixing: None }
 /// # }
-/// # static PLANTS: [Plant<f32, 1, 1, 0>; 2] = [plant(0.0), plant(6.0)];
+/// # static MODELS: [Matrices<f32, 1, 1, 0>; 2] = [matrices(0.0), matrices(6.0)];
 /// # static DESIGN: Design<f32, 1, 1, 0, 1> = Design {
-/// #     nominal: Watch { plant: &PLANTS[0], gain: GAIN, faults: [Fault { model: 1, plant: &PLANTS[1],
-/// #         entry: &PLANTS[1].motion, gains: &[GAIN], log_prior: 0.0 }] },
+/// #     nominal: Watch { matrices: &MODELS[0], gain: GAIN, faults: [Fault { model: 1, matrices: &MODELS[1],
+/// #         entry: &MODELS[1].motion, gains: &[GAIN], log_prior: 0.0 }] },
 /// #     faulty: None, x0: [0.0], lower: -11.5, upper: 11.5, margin: 7.0, elder: true,
 /// #     after_alarm: AfterAlarm::Restart, warmup: 1, recovery: 2,
 /// # };
@@ -155,15 +155,15 @@ impl<T: Real, const N: usize, const M: usize, const U: usize, const F: usize, co
         let (Rules { lifetime, lower, .. }, index) = (self.rules(), self.feed.rows);
         let mut best = lower;
         for (place, fault) in self.watch().faults.iter().enumerate() {
-            let (plant, pool) = (fault.plant, &mut self.pools[place]);
+            let (matrices, pool) = (fault.matrices, &mut self.pools[place]);
             let Some(leaving) = pool.window.get_mut(self.newest) else { break };
             if lifetime.replaces_elder(leaving.log_odds, pool.elder.log_odds) {
                 (pool.elder, pool.elder_onset) = (*leaving, lifetime.leaving(index).unwrap_or(0));
             }
             *leaving = Hypothesis { x: self.x, log_odds: fault.log_prior };
             let (z, forcing) =
-                (plant.measure(row), plant.forcing(&plant.motion, &self.feed, &pool.z));
-            let first_forcing = plant.forcing(fault.entry, &self.feed, &self.z);
+                (matrices.measure(row), matrices.forcing(&matrices.motion, &self.feed, &pool.z));
+            let first_forcing = matrices.forcing(fault.entry, &self.feed, &self.z);
             let elder_age =
                 usize::try_from(index.saturating_sub(pool.elder_onset)).unwrap_or(usize::MAX);
             for slot in 0..W + 1 {
@@ -176,9 +176,9 @@ impl<T: Real, const N: usize, const M: usize, const U: usize, const F: usize, co
                 let motion = if age == 0 {
                     (&fault.entry.a, &first_forcing)
                 } else {
-                    (&plant.motion.a, &forcing)
+                    (&matrices.motion.a, &forcing)
                 };
-                let loglik = plant.filter(x, Some(motion), &z, gain);
+                let loglik = matrices.filter(x, Some(motion), &z, gain);
                 *log_odds = add_evidence(*log_odds, loglik - reference_loglik, lower);
                 best = best.larger(*log_odds);
             }
@@ -260,20 +260,20 @@ impl<T: Real, const N: usize, const M: usize, const U: usize, const F: usize, co
         let (Some(y), Some(u)) = (row.y.get(..M), row.u.get(..U)) else { return false };
         let (row, dims, watch, index) =
             (Row { y, u, ..row }, Dims::of(self.feed.shape), self.watch(), self.feed.rows);
-        let (plant, mut x) = (watch.plant, self.x);
-        let forcing = plant.forcing(&plant.motion, &self.feed, &self.z);
+        let (matrices, mut x) = (watch.matrices, self.x);
+        let forcing = matrices.forcing(&matrices.motion, &self.feed, &self.z);
         // Row 0 has no step, and its measurement only starts the wait.
-        let motion = (index > 0).then_some((&plant.motion.a, &forcing));
-        let mut z = plant.measure(row);
+        let motion = (index > 0).then_some((&matrices.motion.a, &forcing));
+        let mut z = matrices.measure(row);
         if !row.full {
             // Measuring just what will be predicted corrects nothing.
             let mut predicted = x;
             if index > 0 {
-                mean::predict(dims, &mut predicted, plant.motion.a.as_flattened(), &x, &forcing);
+                mean::predict(dims, &mut predicted, matrices.motion.a.as_flattened(), &x, &forcing);
             }
-            multiply(&mut z, plant.h.as_flattened(), &predicted);
+            multiply(&mut z, matrices.h.as_flattened(), &predicted);
         }
-        let loglik = plant.filter(&mut x, motion, &z, &watch.gain);
+        let loglik = matrices.filter(&mut x, motion, &z, &watch.gain);
         if !loglik.all_finite() {
             return false;
         }

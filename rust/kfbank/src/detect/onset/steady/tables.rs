@@ -12,7 +12,7 @@ pub struct Motion<T, const N: usize, const M: usize> {
     pub carry: Option<[[T; M]; N]>,
 }
 
-pub struct Plant<T, const N: usize, const M: usize, const U: usize> {
+pub struct Matrices<T, const N: usize, const M: usize, const U: usize> {
     pub motion: Motion<T, N, M>,
     pub b: [[T; U]; N],
     pub state_offset: [T; N],
@@ -30,7 +30,7 @@ pub struct Gain<T, const N: usize, const M: usize> {
 
 pub struct Fault<T: 'static, const N: usize, const M: usize, const U: usize> {
     pub model: usize,
-    pub plant: &'static Plant<T, N, M, U>,
+    pub matrices: &'static Matrices<T, N, M, U>,
     /// A newborn's first step.
     pub entry: &'static Motion<T, N, M>,
     /// By age. The last serves all greater ages.
@@ -40,7 +40,7 @@ pub struct Fault<T: 'static, const N: usize, const M: usize, const U: usize> {
 
 /// One model as the reference, and the others as its faults.
 pub struct Watch<T: 'static, const N: usize, const M: usize, const U: usize, const F: usize> {
-    pub plant: &'static Plant<T, N, M, U>,
+    pub matrices: &'static Matrices<T, N, M, U>,
     pub gain: Gain<T, N, M>,
     pub faults: [Fault<T, N, M, U>; F],
 }
@@ -60,7 +60,7 @@ pub struct Design<T: 'static, const N: usize, const M: usize, const U: usize, co
     pub recovery: u64,
 }
 
-impl<T: Real, const N: usize, const M: usize, const U: usize> Plant<T, N, M, U> {
+impl<T: Real, const N: usize, const M: usize, const U: usize> Matrices<T, N, M, U> {
     #[inline(always)]
     pub(super) fn measure(&self, row: Row<T>) -> [T; M] {
         let (mut z, mixing) =
