@@ -15,7 +15,7 @@ def mean_work(n: int, m: float) -> float:
     return n * n + m * (2 * n + 3)
 
 
-def framed_work(n: int, m: int, hypotheses: int) -> float:
+def offsets_work(n: int, m: int, hypotheses: int) -> float:
     """The reference and the base as one matrix each; then each offset, its likelihood and λ."""
     return 2 * ((n + m) ** 2 + 2 * m) + hypotheses * (2 * m * n + m * (m + 3) / 2 + 2)
 
@@ -43,7 +43,7 @@ def blocks() -> list[Block]:
         ("Mean update", "One filter", one, mean),
         ("Mean update", "One filter, 50 states, 20 channels", big, mean_work(50, 20)),
         ("Mean update", "1000 streams", fleet.filter_jobs()[0], mean),
-        ("Offsets in a frame", "Onset bank, 40 alive", full_job, framed_work(n, m, 40)),
+        ("Offsets from a base", "Onset bank, 40 alive", full_job, offsets_work(n, m, 40)),
         ("Mean update, posterior", "Isolation bank", isolation.bank_jobs(False)[0], modes * mean),
         ("Covariance update", "One filter", one_gappy, gappy),
         ("Covariance update", "50 states, 20 channels", large_jobs(True)[0], general_work(50, 18)),

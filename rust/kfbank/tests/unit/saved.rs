@@ -3,15 +3,17 @@
 //! The reference is a detector of one lane that is never saved. The other detectors have one lane
 //! on every CPU.
 
+use core::ops::Range;
+
 use nalgebra::{Dyn, matrix, vector};
 
 use super::lanes::Plain;
 use crate::*;
 
 type Shape1 = Fixed<1, 1>;
-const ROWS: usize = 1000;
-/// At the start, on the steady path, just after a gap, and after the fault.
-const CUTS: [usize; 4] = [3, 301, 603, 950];
+/// The rows that follow a save: at the start; on the steady path, for longer than any table; just
+/// after a gap; and through a fault.
+const SPANS: [Range<usize>; 4] = [3..30, 301..500, 503..530, 540..610];
 
 /// A detector without its type.
 trait Resumable {
@@ -54,8 +56,8 @@ fn models(correlation: f64) -> [Model<f64, Shape1>; 3] {
 }
 
 fn log() -> Vec<f64> {
-    let value = |row: usize| (1.7 * row as f64).sin() + if row < 850 { 0.2 } else { 8.0 };
-    (0..ROWS).map(|row| if row == 600 { f64::NAN } else { value(row) }).collect()
+    let value = |row: usize| (1.7 * row as f64).sin() + if row < 550 { 0.2 } else { 8.0 };
+    (0..610).map(|row| if row == 500 { f64::NAN } else { value(row) }).collect()
 }
 
 macro_rules! every_lane_count {
@@ -74,26 +76,25 @@ fn assert_resumes(mut detectors: [Box<dyn Resumable>; 5]) {
     let (y, fresh) = (log(), detectors[0].words());
     let (statistics, alarms) = detectors[0].take(&y);
     assert!(!alarms.is_empty());
-    detectors[0].resume(&fresh);
     for from in 0..detectors.len() {
         detectors[from].resume(&fresh);
-        let mut saves = Vec::new();
-        for (start, cut) in [0].into_iter().chain(CUTS).zip(CUTS) {
-            detectors[from].take(&y[start..cut]);
-            saves.push((cut, detectors[from].words()));
+        let (mut saves, mut taken) = (Vec::new(), 0);
+        for span in SPANS {
+            detectors[from].take(&y[taken..span.start]);
+            taken = span.start;
+            saves.push((span, detectors[from].words()));
         }
         for (to, detector) in detectors.iter_mut().enumerate() {
-            for (cut, words) in &saves {
-                let (case, end) =
-                    (format!("2^{from} to 2^{to} lanes at {cut}"), ROWS.min(cut + 300));
+            for (span, words) in &saves {
+                let case = format!("2^{from} to 2^{to} lanes, rows {span:?}");
                 detector.resume(words);
-                let (own, raised) = detector.take(&y[*cut..end]);
-                for (own, expected) in own.iter().zip(&statistics[*cut..]) {
+                let (own, raised) = detector.take(&y[span.clone()]);
+                for (own, expected) in own.iter().zip(&statistics[span.clone()]) {
                     assert!((own - expected).abs() < 1e-7 * (1.0 + expected.abs()), "{case}");
                 }
-                let is_due =
-                    |alarm: &&[_; 3]| (Some(*cut as u64)..Some(end as u64)).contains(&alarm[0]);
-                assert!(raised.iter().eq(alarms.iter().filter(is_due)), "{case}");
+                let due =
+                    alarms.iter().filter(|alarm| span.contains(&(alarm[0].unwrap() as usize)));
+                assert!(raised.iter().eq(due), "{case}");
             }
         }
     }
