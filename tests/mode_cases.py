@@ -1,7 +1,7 @@
 """Random banks of modes with a log, for the tests of the isolation bank and the IMM."""
 
-from functools import cache
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cache, cached_property
 
 import kfbank_rs as kf
 import numpy as np
@@ -13,14 +13,15 @@ PRECISIONS = pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-8),
 CHANGES = ("output_offset", "A", "R", "C", "Q", "B", "D", "state_offset")
 
 
-class Case(NamedTuple):
+@dataclass(frozen=True)
+class Case:
     models: list[dict]
     y: np.ndarray
     u: np.ndarray
     prior: np.ndarray
     transition: np.ndarray
 
-    @property
+    @cached_property
     def modes(self):
         return {f"m{i}": kf.Model(**model) for i, model in enumerate(self.models)}
 

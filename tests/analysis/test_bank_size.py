@@ -84,6 +84,7 @@ def test_the_covering_size_is_a_quantile_of_the_cusum_charts_last_climb():
     assert (ages < size).mean() < 0.9 + error
 
 
+@pytest.mark.slow
 def test_the_covering_size_of_the_papers_fault():
     # A separate simulation of 4000 runs gave 18. The tail falls by a quarter in each row, so the
     # 20 runs past the quantile fix it to about one row.

@@ -45,6 +45,7 @@ def test_the_tabulated_chart():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "detector",
     [
@@ -62,12 +63,14 @@ def test_an_independent_simulation_at_ten_thousand_rows(detector, tank_logs):
     assert waited_interval(calibrated, tank_logs) == pytest.approx(1e4, rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_papers_predictor_rule(tank_logs):
     """It is ten times as slow as the others, so it gets a shorter interval."""
     calibrated = kf.calibrate(kf.PredictorTest(TANK, 5, "kl"), 1000)
     assert waited_interval(calibrated, tank_logs[:, :500]) == pytest.approx(1000, rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("detector", "exact", "method"),
     [
@@ -111,6 +114,7 @@ def test_a_constant_level_whose_filter_has_no_steady_gain():
     assert cusum_interval(bank.threshold, 2) == pytest.approx(200, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_fault_that_an_integrator_absorbs():
     bank = kf.calibrate(kf.OnsetBank(WALK, {"bias": WALK.replace(output_offset=2)}), 500)
     assert bank.calibration.method == "simulation"

@@ -26,6 +26,7 @@ def single_rows(rate):
     return kf.InnovationTest(NOISE, "row", false_alarm_rate=rate)
 
 
+@pytest.mark.slow
 def test_the_table_of_cusum_run_lengths():
     table = {(1, 4): (335.4, 8.38), (1, 5): (930.9, 10.4), (2, 4): (168, 8.38), (2, 5): (465, 10.4)}
     sides = {1: {"up": UP}, 2: {"up": UP, "down": DOWN}}

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from functools import cache
 from itertools import pairwise
 
 import kfbank_rs as kf
@@ -29,10 +30,15 @@ def detector(entry):
     return entry.build(NOMINAL, FAULTS)
 
 
+@cache
+def undisturbed(entry):
+    return entry.build(NOMINAL, FAULTS).run(Y, U)
+
+
 @pytest.fixture
 def whole(entry):
     """The result of one undisturbed run."""
-    return entry.build(NOMINAL, FAULTS).run(Y, U)
+    return undisturbed(entry)
 
 
 def assert_joins_into(entry, parts, whole):

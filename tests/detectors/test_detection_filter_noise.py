@@ -29,6 +29,7 @@ def test_the_spread_on_the_aircraft_is_the_stated_one(variance, weighted, expect
         assert_mean((errors**2).reshape(-1, 500).mean(axis=1), std**2, rounding=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gaps", [False, True])
 @pytest.mark.parametrize(
     "options", [{}, {"weighted": True}, {"poles": [0.2, 0.3, 0.4]}, {"dtype": np.float32}], ids=str

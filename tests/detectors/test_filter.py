@@ -1,5 +1,7 @@
 """The five forms of the Kalman filter against independent references."""
 
+from functools import cache
+
 import kfbank_rs as kf
 import numpy as np
 import pytest
@@ -27,13 +29,19 @@ def gappy_case(seed, size, rows=40, **kind):
     return rng, model, with_gaps(rng, y), u
 
 
+@cache
+def solved(oracle, seed, size, **kind):
+    _, model, y, u = gappy_case(seed, size, **kind)
+    return kf.Model(**model), y, u, oracle([model] * len(y), y, u)
+
+
 @each_form
 @pytest.mark.parametrize("singular", [False, True])
 @pytest.mark.parametrize("size", SIZES, ids=str)
 def test_agrees_with_statsmodels(form, size, singular):
-    _, model, y, u = gappy_case(1, size, singular=singular)
-    result = kf.KalmanFilter(kf.Model(**model), form=form).run(y, u)
-    assert_same(result, statsmodels_filter([model] * len(y), y, u))
+    model, y, u, expected = solved(statsmodels_filter, 1, size, singular=singular)
+    result = kf.KalmanFilter(model, form=form).run(y, u)
+    assert_same(result, expected)
     assert_array_equal(np.isnan(result.innovation), np.isnan(y))
 
 
@@ -41,9 +49,8 @@ def test_agrees_with_statsmodels(form, size, singular):
 @pytest.mark.parametrize("singular", [False, True])
 @pytest.mark.parametrize("size", SIZES, ids=str)
 def test_correlated_noise(form, size, singular):
-    _, model, y, u = gappy_case(2, size, singular=singular, correlated=True)
-    result = kf.KalmanFilter(kf.Model(**model), form=form).run(y, u)
-    assert_same(result, kalman([model] * len(y), y, u))
+    model, y, u, expected = solved(kalman, 2, size, singular=singular, correlated=True)
+    assert_same(kf.KalmanFilter(model, form=form).run(y, u), expected)
 
 
 @each_form
@@ -85,16 +92,20 @@ def test_a_per_row_cross_covariance_on_a_model_without_one():
     assert_same(result, kalman([model] * len(y), y, u))
 
 
-@each_form
-@pytest.mark.parametrize("correlated", [False, True])
-@pytest.mark.parametrize("size", [(3, 2), (11, 3)], ids=str)
-def test_enters_leaves_and_regains_the_steady_path(form, size, correlated):
+@cache
+def settling_case(size, correlated):
     rng = np.random.default_rng(7)
     model = random_model(rng, *size, correlated=correlated)
     y, u = random_log(rng, [model] * 300)
     y = with_gaps(rng, y, 150, 160)
-    expected = kalman([model] * 300, y, u)
+    return model, y, u, kalman([model] * 300, y, u)
 
+
+@each_form
+@pytest.mark.parametrize("correlated", [False, True])
+@pytest.mark.parametrize("size", [(3, 2), (11, 3)], ids=str)
+def test_enters_leaves_and_regains_the_steady_path(form, size, correlated):
+    model, y, u, expected = settling_case(size, correlated)
     kalman_filter = kf.KalmanFilter(kf.Model(**model), form=form)
     for start, stop, steady in [(0, 2, False), (2, 150, True), (150, 160, False), (160, 300, True)]:
         result = kalman_filter.run(y[start:stop], u[start:stop])

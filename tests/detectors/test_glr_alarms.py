@@ -40,6 +40,7 @@ def test_the_nile_fell_in_1899():
     assert result.fault[-1, 0] == pytest.approx(flow[28:].mean() - before)
 
 
+@pytest.mark.slow
 def test_the_aircraft_s_damper_is_named_six_rows_after_its_onset():
     plant, runs = kf.scenarios.aircraft(), 500
     faults = {name: kf.Signature(state=F) for name, F in plant.directions.items()}

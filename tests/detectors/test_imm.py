@@ -1,6 +1,7 @@
 """The IMM against FilterPy, a plain IMM in the log domain, and cases worked by hand."""
 
 import pickle
+from dataclasses import replace
 from functools import cache
 
 import kfbank_rs as kf
@@ -105,7 +106,7 @@ def test_zero_priors_and_transitions(form, outlier, monkeypatch):
     # A one-way chain through four modes, and a fifth that nothing leads to.
     transition = np.diag([0.9, 0.9, 0.9, 1, 0.5]) + np.diag([0.1, 0.1, 0.1, 0], 1)
     transition[4, 0] = 0.5
-    case = make_case(5)._replace(prior=np.eye(5)[0], transition=transition)
+    case = replace(make_case(5), prior=np.eye(5)[0], transition=transition)
     y = case.y.copy()
     y[40] += outlier
     expected = oracle.imm(case.by_row, y, case.u, transition, case.prior)
@@ -117,7 +118,7 @@ def test_zero_priors_and_transitions(form, outlier, monkeypatch):
 
 @pytest.mark.parametrize("kind", [{}, {"correlated": True}], ids=["plain", "correlated"])
 def test_with_no_switching_it_is_a_bank_of_separate_filters(kind):
-    case = make_case(5, **kind)._replace(transition=np.eye(5))
+    case = replace(make_case(5, **kind), transition=np.eye(5))
     filtered = oracle.filters(case.by_row, case.y, case.u)
     expected = oracle.isolation_bank(filtered, "log_odds", 1.0, case.prior)
     assert_same_modes(imm_for(case).run(case.y, case.u), expected, 1e-8)

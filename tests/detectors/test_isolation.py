@@ -1,6 +1,7 @@
 """The isolation bank against the paper's formulas, a plain bank, and cases worked by hand."""
 
 import pickle
+from dataclasses import replace
 from functools import cache
 
 import kfbank_rs as kf
@@ -27,7 +28,14 @@ def papers_case(outlier):
     models = [model | {name: 0 * model[name] for name in absent} for model in case.models]
     y = case.y.copy()
     y[60] += outlier
-    return case._replace(models=models, y=y), oracle.densities(models, y, case.u)
+    return replace(case, models=models, y=y), oracle.densities(models, y, case.u)
+
+
+@cache
+def papers_answers(outlier, forgetting):
+    case, densities = papers_case(outlier)
+    arguments = densities, case.prior, forgetting
+    return oracle.algorithm_1(*arguments), oracle.algorithm_2(*arguments)
 
 
 @each_form
@@ -37,8 +45,7 @@ def test_both_algorithms_equal_the_papers_formulas(form, outlier, forgetting, mo
     case, densities = papers_case(outlier)
     # With the outlier, every density is zero as a double, and Bayes' quotient is 0/0.
     assert all(float(density) == 0 for density in densities[60]) == bool(outlier)
-    log_p = oracle.algorithm_1(densities, case.prior, forgetting)
-    odds = oracle.algorithm_2(densities, case.prior, forgetting)
+    log_p, odds = papers_answers(outlier, forgetting)
     options = {"forgetting": forgetting, "prior": case.prior, "form": form}
     for _ in each_cpu_level(monkeypatch):
         first = kf.IsolationBank(case.modes, "probability", **options).run(case.y, case.u)
@@ -53,9 +60,14 @@ def test_both_algorithms_equal_the_papers_formulas(form, outlier, forgetting, mo
 
 
 @cache
-def reference(method, count, size=(3, 2), **kind):
+def filtered_case(count, size, **kind):
     case = make_case(count, size, **LONG, **kind)
-    filtered = oracle.filters(case.by_row, case.y, case.u)
+    return case, oracle.filters(case.by_row, case.y, case.u)
+
+
+@cache
+def reference(method, count, size=(3, 2), **kind):
+    case, filtered = filtered_case(count, size, **kind)
     return case, oracle.isolation_bank(filtered, method, 0.9, case.prior)
 
 

@@ -50,6 +50,7 @@ def test_a_scenario_names_what_is_wrong():
         oscillator(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bank", "share", "delay"),
     [
@@ -84,6 +85,7 @@ def test_nine_oscillator_runs_in_ten_give_one_right_alarm_for_each_change():
     assert np.mean(right) >= 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [

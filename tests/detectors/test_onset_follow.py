@@ -88,6 +88,7 @@ def test_two_faults_and_a_recovery_are_isolated_in_order(two_fault_logs):
     assert np.mean(right) >= 0.9
 
 
+@pytest.mark.slow
 def test_with_all_faults_the_first_alarm_after_each_change_lists_it(two_fault_logs):
     listed = [
         [
@@ -99,6 +100,7 @@ def test_with_all_faults_the_first_alarm_after_each_change_lists_it(two_fault_lo
     assert np.mean(listed, axis=0).min() >= 0.95
 
 
+@pytest.mark.slow
 def test_whichever_fault_occurs_the_first_alarm_lists_it():
     rng = np.random.default_rng(2)
     listed = []

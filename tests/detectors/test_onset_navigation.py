@@ -39,6 +39,7 @@ FAINT = ("0001", 300, 1600, 200)
 MILD = ("0100", 300, 1600, 200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("setting", "window", "elder", "reference_runs", "delay", "onset_error", "rounding"),
     [

@@ -1,9 +1,9 @@
 """The onset bank against one whole filter per hypothesis, on each CPU level of this machine."""
 
 import pickle
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, cached_property
 from itertools import pairwise, product
-from typing import NamedTuple
 
 import kfbank_rs as kf
 import numpy as np
@@ -19,15 +19,20 @@ OPTIONS = {"window": 4, "threshold": 6.0, "after_alarm": "restart", "margin": 3.
 CHANGES = ("A", "B", "C", "Q", "R", "state_offset", "output_offset")
 
 
-class Case(NamedTuple):
+@dataclass(frozen=True)
+class Case:
     nominal: dict
     faults: dict
     y: np.ndarray
     u: np.ndarray
 
-    def bank(self, **options):
+    @cached_property
+    def models(self):
         faults = {name: kf.Model(**fault) for name, fault in self.faults.items()}
-        return kf.OnsetBank(kf.Model(**self.nominal), faults, **OPTIONS | options)
+        return kf.Model(**self.nominal), faults
+
+    def bank(self, **options):
+        return kf.OnsetBank(*self.models, **OPTIONS | options)
 
     def reference(self, **options):
         faults = {name: [fault] * ROWS for name, fault in self.faults.items()}

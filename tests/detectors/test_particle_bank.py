@@ -1,6 +1,7 @@
 """The particle bank against the enumeration of all mode sequences, and cases worked by hand."""
 
 import pickle
+from dataclasses import replace
 from functools import cache
 
 import kfbank_rs as kf
@@ -35,10 +36,10 @@ def short_log(kind):
     models = [
         m | {"x0": m["x0"] + i / 2, "P0": m["P0"] * (1 + i)} for i, m in enumerate(case.models)
     ]
-    case = case._replace(models=models)
+    case = replace(case, models=models)
     if kind == "zeros":
         chain = np.array([[0.7, 0.3, 0], [0, 0.6, 0.4], [0, 0, 1]])
-        case = case._replace(prior=np.array([1.0, 0, 0]), transition=chain)
+        case = replace(case, prior=np.array([1.0, 0, 0]), transition=chain)
     return case, enumeration(case.by_row, case.y, case.u, case.transition, case.prior)
 
 
@@ -96,7 +97,7 @@ def test_what_is_impossible_has_a_probability_of_exactly_zero():
 @pytest.mark.parametrize("kind", KINDS)
 def test_on_a_forced_path_it_is_a_kalman_filter(form, dtype, tolerance, kind, monkeypatch):
     case = make_case(4, **KINDS[kind])
-    case = case._replace(prior=np.eye(4)[1], transition=np.roll(np.eye(4), 1, axis=1))
+    case = replace(case, prior=np.eye(4)[1], transition=np.roll(np.eye(4), 1, axis=1))
     path = (1 + np.arange(len(case.y))) % 4
     expected = kalman([case.models[i] for i in path], case.y, case.u)
     for _ in each_cpu_level(monkeypatch):
@@ -110,7 +111,7 @@ def test_on_a_forced_path_it_is_a_kalman_filter(form, dtype, tolerance, kind, mo
 
 def test_with_two_modes_and_no_switching_it_is_a_bank_of_separate_filters():
     # Half of the particles in each mode keep the effective size above half: no resampling.
-    case = make_case(2, rows=12, gaps=(4, 8))._replace(transition=np.eye(2), prior=np.full(2, 0.5))
+    case = replace(make_case(2, rows=12, gaps=(4, 8)), transition=np.eye(2), prior=np.full(2, 0.5))
     filtered = oracle.filters(case.by_row, case.y, case.u)
     expected = oracle.isolation_bank(filtered, "log_odds", 1.0, case.prior)
     p, result = np.exp(expected.log_probability), bank_for(case).run(case.y, case.u)

@@ -1,5 +1,6 @@
 """The predictor test that each particle carries, against predictions made afresh."""
 
+from dataclasses import replace
 from functools import cache
 
 import kfbank_rs as kf
@@ -35,12 +36,17 @@ def forced_path(correlated):
     return bank | {"particles": 3, "horizon": HORIZON}, models, with_gaps(rng, y, 40, 55), u
 
 
+@cache
+def forced_flags(correlated):
+    return chi_square_flags(*forced_path(correlated)[1:])
+
+
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("correlated", [False, True])
 def test_chi2_predicts_along_the_particle_s_own_modes(form, dtype, correlated):
-    bank, models, y, u = forced_path(correlated)
-    expected = chi_square_flags(models, y, u)
+    bank, _, y, u = forced_path(correlated)
+    expected = forced_flags(correlated)
     assert 0.1 < expected.mean() < 0.7
     result = kf.ParticleBank(**bank, false_alarm_rate=RATE, form=form, dtype=dtype).run(y, u)
     assert_array_equal(result.alarming, expected)
@@ -88,7 +94,7 @@ def test_a_resampled_particle_takes_its_parent_s_past(correlated):
     # An outlier under all modes but the last leaves only copies of that one's particles.
     case = make_case(4, (2, 2), correlated=correlated)
     models = [model | {"output_offset": np.full(2, 1e3)} for model in case.models[:3]]
-    case = case._replace(models=[*models, case.models[3]])
+    case = replace(case, models=[*models, case.models[3]])
     y = case.y.copy()
     y[:3] = np.nan
     options = {"horizon": HORIZON, "false_alarm_rate": RATE, "particles": 8}

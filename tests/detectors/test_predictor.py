@@ -92,6 +92,7 @@ def test_a_pickle_resumes_on_each_cpu_level(rule, monkeypatch):
     assert_allclose(parts, whole.statistic, rtol=1e-7, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("a", "horizon", "rule", "gaps"),
     [

@@ -105,6 +105,7 @@ def test_a_fixed_horizon_keeps_the_rate(plant, horizon, missing, dtype):
     assert_mean(flagged_shares(plant, horizon, missing, dtype), RATE, rounding=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plant", PLANTS)
 @pytest.mark.parametrize("missing", [0, 0.3])
 def test_a_range_stays_under_the_rate(plant, missing):

@@ -136,6 +136,7 @@ def flagged_shares(Q, R, push, runs=300):
     return np.vstack([flags[:, :2, 100:300].mean(axis=2).T, flags[:, :, 350:].mean(axis=2).T])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plant", "expected"),
     [

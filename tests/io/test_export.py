@@ -1,37 +1,22 @@
 """Exported crates, built with this machine's cargo and C compiler."""
 
 import json
-import os
 import shutil
 import subprocess
-from pathlib import Path
 
 import kfbank_rs as kf
 import numpy as np
 import pytest
 from catalogue import CATALOGUE
 from click.testing import CliRunner
+from crates import cargo
 from kfbank_rs.cli import main
 from kfbank_rs.detectors._protocol import spec_of
 from oracles.models import random_model, with_fault
-from paths import EXAMPLES, ROOT
+from paths import EXAMPLES
 
 LEVEL = kf.Model(A=0.5, C=1, Q=0.1, R=1)
 HOSTILE = 'a"b\\ */ ??/ $name {0}\n#error é'
-
-# One worker takes them all, so that they share cargo's cache.
-pytestmark = pytest.mark.xdist_group("cargo")
-
-
-def cargo(folder, *arguments):
-    target = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "exports"
-    environment = os.environ | {"CARGO_TARGET_DIR": str(target)}
-    done = subprocess.run(
-        ["cargo", *arguments], cwd=folder, env=environment, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr + done.stdout
-    assert "warning" not in done.stderr, done.stderr
-    return target, done.stdout
 
 
 def bias_bank(name="bias", **options):
@@ -58,7 +43,7 @@ def test_every_kind_gives_python_s_alarms_within_the_header_s_memory(tmp_path):
 
     source = []
     for number, (detector, steady) in enumerate(exports):
-        made = kf.export(detector, tmp_path / f"m{number}", steady=steady)
+        made = kf.export(detector, tmp_path / f"m{number}", steady=steady, name="kinds")
         folder = made.path / "detector" / "src"
         modules = "".join(
             f"#[path = {json.dumps(str(folder / f'{name}.rs'))}] mod {name};"
