@@ -188,7 +188,9 @@ def test_only_the_piece_of_a_long_log_with_a_gap_needs_matrices(files, monkeypat
 
     monkeypatch.setattr(_design, "stepped_matrices", watched)
     times = [f"{1.7e9 + k / 10 + (k > 5000):.1f}" for k in range(9000)]
-    assert detect(*files(times)).rows == 9000
+    # The log repeats its fault a hundred times, and reporting those alarms would take the time.
+    calm = MONITOR.replace('kind = "onset"', 'kind = "onset", threshold = 1e9')
+    assert detect(*files(times, calm)).rows == 9000
     assert uneven == [False, True, False]
 
 
