@@ -212,11 +212,12 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
         }
         oldest.log_odds = oldest.log_odds.with_lane_of(lane, V::of(DEAD));
         if lane + 1 >= V::COUNT {
-            // The block is empty, so its place goes behind the live ones. `rotate_left` could panic.
-            for place in 1..order.len() {
-                order[place - 1] = order[place];
+            // The block is empty, so its place goes behind the live ones. This is `rotate_left(1)`
+            // without that function's path to a panic.
+            let mut moved = first;
+            for place in order.iter_mut().rev() {
+                core::mem::swap(place, &mut moved);
             }
-            order[order.len() - 1] = first;
             self.live -= 1;
         }
     }
