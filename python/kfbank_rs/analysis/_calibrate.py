@@ -3,7 +3,8 @@
 import math
 import warnings
 from collections.abc import Callable
-from functools import cache
+from datetime import timedelta
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,9 +20,11 @@ from ..detectors._protocol import (
     remake,
 )
 from ..errors import InputError
-from ..model._data import as_inputs
+from ..model._data import Rows, as_inputs
+from ..model._runs import as_runs, paired_logs
 from ..results import Calibration, Floats
-from ._healthy import healthy_threshold
+from ._healthy import check_constant, healthy_threshold, is_constant
+from ._interval import interval_in_rows
 from ._probe import Probe
 from ._record import Estimate, Record
 from ._splitting import LEAST_PARTICLES, rows_per_particle, split
@@ -40,7 +43,7 @@ _LONG_MEMORY = 300
 
 def calibrate(
     detector: _Detector,
-    false_alarm_interval: float,
+    false_alarm_interval: float | str | timedelta | np.timedelta64,
     healthy: object = None,
     u: object = None,
     *,
@@ -55,10 +58,13 @@ def calibrate(
         detector: An `OnsetBank`, `GLR`, `DetectionFilter`, `InnovationTest` or `PredictorTest`.
             It is not changed.
         false_alarm_interval: The mean number of rows to the first alarm from a healthy, settled
-            start. From 10 to 1e15.
-        healthy: A recorded healthy log, rows by channels. By default the model is simulated.
-        u: The inputs of that log. With no log, typical inputs, which the simulation repeats; by
-            default, zero. They matter only to an onset bank whose faults change A, B, C or D.
+            start. From 10 to 1e15. Or a duration, such as `"24 h"` or a timedelta, which needs
+            the model's `dt` in seconds, or a healthy frame with dates.
+        healthy: A recorded healthy log, rows by channels, or a list of logs, each of which is run
+            from a fresh start. By default the model is simulated.
+        u: The inputs of that log or those logs. With no log, typical inputs, which the simulation
+            repeats; by default, zero. They matter only to an onset bank whose faults change A, B,
+            C or D.
         seed: The simulation's seed. The same seed gives the same threshold.
         effort: Multiplies the simulation's work. Four times the work halves its error.
 
@@ -66,26 +72,28 @@ def calibrate(
         InputError: The detector has no threshold to choose, or its filter never settles.
 
     Warns:
-        UserWarning: The result rests on less than was asked for. The message says why.
+        UserWarning: The result rests on less than was asked for, wild peaks of the log were set
+            aside, or the log gives a threshold far above the model's own. The message says where.
     """
     if not isinstance(detector, Detector):
         kind = type(detector).__name__
         raise InputError(f"calibrate needs a detector, such as InnovationTest(model), not {kind}")
     spec = calibration_spec(detector)
-    interval = number("false_alarm_interval", false_alarm_interval, 10, 1e15, "[]")
+    interval = interval_in_rows(false_alarm_interval, detector.model, healthy)
     rng = np.random.default_rng(whole("seed", seed, 0))
     effort = number("effort", effort, 0.1, 100, "[]")
-    if healthy is not None:
-        method, found = "healthy log", Estimate(*healthy_threshold(detector, interval, healthy, u))
-        if spec.rescales:
-            found = _on_own_scale(
-                found,
-                math.inf,
-                lambda level: remake(detector, threshold=level).run(healthy, u, keep=()).statistic,
-            )
-    else:
+    runs = None if healthy is None else as_runs(detector.model, healthy, u)
+    if runs is None:
         inputs = _typical_inputs(detector, u)
         method, found = _from_model(detector, spec, interval, inputs, rng, effort)
+    elif is_constant(runs):
+        inputs = _typical_inputs(detector, np.vstack([run.u for run in runs]))
+        method, found = _from_model(detector, spec, interval, inputs, rng, effort)
+        check_constant(detector, found.threshold, runs)
+    else:
+        method, found = "healthy log", healthy_threshold(detector, interval, runs)
+        if spec.rescales:
+            found = _on_own_scale(found, math.inf, partial(_statistic, detector, runs))
     bounds = spec.threshold_bounds(interval)
     if bounds and found.threshold < bounds[0]:
         cause = "false alarms are rarer than that at any threshold"
@@ -97,10 +105,17 @@ def calibrate(
     return calibrated(detector, calibration)
 
 
+def _statistic(detector: Detector[Any], runs: list[Rows], threshold: float) -> Floats:
+    copies = (remake(detector, threshold=threshold).run(run, keep=()) for run in runs)
+    return np.concatenate([result.statistic for result in copies])
+
+
 def _typical_inputs(detector: Detector[Any], u: object) -> Array | None:
     if u is None:
         return None
-    inputs = finite_array("u", as_inputs(detector.model, u, None))
+    model = detector.model
+    logs = [as_inputs(model, log, None) for log, _ in paired_logs(u, None, model.n_inputs)]
+    inputs = finite_array("u", np.vstack(logs))
     if not len(inputs):
         raise InputError("u has no rows; give typical inputs, or leave it out")
     return inputs if inputs.any() else None

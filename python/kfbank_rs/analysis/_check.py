@@ -6,10 +6,11 @@ from .._base.arrays import Array
 from ..detectors import KalmanFilter
 from ..errors import InputError, NumericalError
 from ..model import Model
-from ..model._data import as_rows
 from ..model._fitted import ModelReport, channel_names
 from ..model._matrices import core_matrices, initial_state
+from ..model._runs import as_runs
 from ._autoregression import Mask
+from ._each_run import each_run
 
 _LAGS = 10
 # The chance that a right model fails either test in any channel is at most about twice this.
@@ -22,17 +23,20 @@ _CORRELATION = 0.1
 def check_model(model: Model, y: object, u: object = None) -> ModelReport:
     """Return whether the innovations of `model` on a healthy log are white and of the right size.
 
-    `y` and `u` are as for a detector's `run`. A channel that is never measured has a size of 0,
-    and fails no test.
+    `y` and `u` are as for a detector's `run`, or lists of logs, each of which is run from a fresh
+    start. A channel that is never measured has a size of 0, and fails no test.
 
     Raises:
         InputError: The log does not suit the model, or nothing in it was measured.
     """
     kalman = KalmanFilter(model, form="bierman")
-    measured, inputs = as_rows(model, y, u)
-    if np.isnan(measured).all():
+    runs = as_runs(model, y, u)
+    if all(np.isnan(run.y).all() for run in runs):
         raise InputError("y has no measured value to check the model against")
-    white = _whitened(kalman, measured, inputs)
+    # Missing rows between the logs keep a lag from reaching from one into the next.
+    apart = np.full((_LAGS, model.n_outputs), np.nan)
+    parts = each_run(runs, lambda run: _whitened(kalman, *run))
+    white = np.vstack([piece for part in parts for piece in (part, apart)])
     channels = channel_names(model.outputs, model.n_outputs)
     exact = np.isin(channels, model.report.exact if model.report else ())
     return summarise(white, channels, exact)
@@ -40,6 +44,7 @@ def check_model(model: Model, y: object, u: object = None) -> ModelReport:
 
 def _whitened(kalman: KalmanFilter, y: Array, u: Array) -> Array:
     """Return the innovations, each whitened by the Cholesky factor of its covariance S."""
+    kalman.reset()
     model, core = kalman.model, core_matrices(kalman.model)
     seen, white = ~np.isnan(y), np.empty_like(y)
     S = model.C @ initial_state(model)[1] @ model.C.T + model.R
@@ -53,10 +58,10 @@ def _whitened(kalman: KalmanFilter, y: Array, u: Array) -> Array:
         assert result.innovation is not None
         stack, mask = S[None], seen[rows][:1]
         if result.P is not None:
-            following, mask = _next_covariances(core, np.asarray(result.P), seen[rows]), seen[rows]
+            following, mask = next_covariances(core, np.asarray(result.P), seen[rows]), seen[rows]
             stack, S = np.concatenate([stack, following[:-1]]), following[-1]
         try:
-            unmix = np.linalg.inv(np.linalg.cholesky(_seen_part(stack, mask)))
+            unmix = np.linalg.inv(np.linalg.cholesky(seen_part(stack, mask)))
         except np.linalg.LinAlgError:
             raise NumericalError(
                 "R is lost to rounding beside the state's uncertainty; give a smaller P0"
@@ -65,18 +70,18 @@ def _whitened(kalman: KalmanFilter, y: Array, u: Array) -> Array:
     return np.where(seen, white, np.nan)
 
 
-def _next_covariances(core: dict[str, Array], P: Array, seen: Mask) -> Array:
+def next_covariances(core: dict[str, Array], P: Array, seen: Mask) -> Array:
     """Return S for the row after each row, from the state's covariance and the channels seen."""
     A, C, Q, R, N = (core[name] for name in "ACQRN")
     # The part of the next process noise that this row's measurement noise gives away.
     cross = (C @ N) * seen[:, None, :]
-    known = np.linalg.solve(_seen_part(R, seen), cross.swapaxes(1, 2)).swapaxes(1, 2)
+    known = np.linalg.solve(seen_part(R, seen), cross.swapaxes(1, 2)).swapaxes(1, 2)
     ahead = C @ A - known @ C
     unknown = C @ Q @ C.T - known @ cross.swapaxes(1, 2)
     return np.asarray(ahead @ P @ ahead.swapaxes(1, 2) + unknown + R)
 
 
-def _seen_part(covariance: Array, seen: Mask) -> Array:
+def seen_part(covariance: Array, seen: Mask) -> Array:
     """Return a covariance for each row, in which a missing channel is unit noise on its own."""
     return np.where(seen[:, :, None] & seen[:, None, :], covariance, np.eye(seen.shape[1]))
 

@@ -1,90 +1,155 @@
-"""A detector's threshold from a healthy log."""
+"""A detector's threshold from healthy logs."""
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .._base.arrays import Array
-from ..detectors import Detector
+from ..detectors import Detector, InnovationTest
 from ..detectors._protocol import calibration_spec, remake
 from ..errors import InputError
-from ..model._data import as_rows
+from ..model._data import Rows
 from ..model._linear import training_of
+from ._blame import causes
+from ._each_run import each_run
+from ._peaks import LEAST_PEAKS, Excursions, Peaks, find_peaks, peak_level
+from ._record import Estimate
 
-_LEAST_PEAKS = 4
-# The peaks that the tail is fitted to, and the alarms that a log must hold to need no fit.
-_TAIL_PEAKS = 50
-_ENOUGH_ALARMS = 10
+# A threshold so many times the model's own, in squares, needs a fault of twice the size.
+_FAR_ABOVE = 4
+_SHORTEST_CONSTANT = 30
+_ROWS_TO_RISE = 5
+_LONGEST_ECHO = 32
 
 
-def healthy_threshold(
-    detector: Detector[Any], interval: float, y: object, u: object
-) -> tuple[float, float, float]:
-    """Return the threshold with an alarm in `interval` rows of `y`, and its 95% interval."""
-    measured, inputs = as_rows(detector.model, y, u)
-    if (training := training_of(detector.model)) is not None:
-        measured = training.as_if_new(measured)
-    statistic = remake(detector, threshold=math.inf).run(measured, inputs, keep=()).statistic
-    # A long outage is no evidence of calm.
-    statistic = statistic[~np.isnan(measured).all(axis=1)].astype(np.float64)
-    peaks, lengths = _excursions(statistic)
-    rows = len(statistic)
-    if len(peaks) < _LEAST_PEAKS:
-        raise InputError(
-            f"the healthy log is too short to calibrate on: in its {rows} measured rows the "
-            f"statistic rises and falls {len(peaks)} time(s), and {_LEAST_PEAKS} are needed"
-        )
+def healthy_threshold(detector: Detector[Any], interval: float, runs: list[Rows]) -> Estimate:
+    """Return the threshold with an alarm in `interval` rows of the logs, and its 95% interval."""
+    spec, model = calibration_spec(detector), detector.model
+    if (training := training_of(model)) is not None:
+        runs = [Rows(training.as_if_new(y), u) for y, u in runs]
     # The square of a statistic in standard deviations has the exponential tail.
-    power = 2 if calibration_spec(detector).IN_DEVIATIONS else 1
-    # From one alarm to the next is the wait from a settled start, and the excursion itself.
-    spacing = interval + float(lengths[: math.ceil(rows / interval)].mean())
-    levels = _levels(peaks**power, rows / spacing)
-    threshold, low, high = levels if power == 1 else (math.sqrt(max(v, 0)) for v in levels)
-    if rows < 3 * interval:
-        warnings.warn(
-            f"the healthy log has {rows} measured rows, too few to support a false-alarm interval "
-            f"of {interval:g}, which takes {3 * interval:g}. The threshold {threshold:.4g} "
-            "extrapolates the log's peaks, and allows for nothing that the log does not show",
-            UserWarning,
-            stacklevel=3,
+    power = 2 if spec.IN_DEVIATIONS else 1
+    # Single rows show a wild value far more plainly than an average does.
+    spikes = find_peaks(statistics(InnovationTest(model, "row", form=spec.form), runs)).wild
+    screened = _blanked(runs, spikes)
+    series = _without_aftermath(statistics(detector, screened), spikes)
+    peaks = find_peaks([values**power for values in series])
+    if len(peaks.usual) < LEAST_PEAKS:
+        raise InputError(
+            f"the healthy log is too short to calibrate on: in its {peaks.rows} measured rows the "
+            f"statistic rises and falls {len(peaks.usual)} time(s), and {LEAST_PEAKS} are needed"
         )
-    return threshold, low, high
+    levels = peak_level(peaks, interval)
+    found = Estimate(*(levels if power == 1 else (math.sqrt(max(v, 0)) for v in levels)))
+    if len(wild := _without_echoes(np.concatenate([spikes, peaks.wild]), model.n_states)):
+        _warn(
+            f"{len(wild)} wild peak(s) of the healthy log were set aside, at "
+            f"{causes(model, runs, wild)}. The threshold does not allow for them, so their like "
+            "will raise alarms. If they are the joins of several logs, give those as a list"
+        )
+    if message := _far_above(detector, interval, found.threshold, screened, peaks):
+        _warn(message)
+    if (rows := sum(int(_measured(run).sum()) for run in runs)) < 3 * interval:
+        _warn(
+            f"the healthy log has {rows} measured rows, too few to support a false-alarm interval "
+            f"of {interval:g}, which takes {3 * interval:g}. The threshold {found.threshold:.4g} "
+            "extrapolates the log's peaks, and allows for nothing that the log does not show"
+        )
+    return found
 
 
-def _excursions(statistic: Array) -> tuple[Array, Array]:
-    """Return the peak and length of each excursion above the median, highest first.
+def statistics(detector: Detector[Any], runs: Sequence[Rows]) -> list[Array]:
+    """Return the statistic on each log, from a fresh start and with alarms off."""
+    silent = remake(detector, threshold=math.inf)
 
-    Neighbouring rows are dependent, but a statistic that is back at its median has forgotten its
-    last peak. So peaks are nearly independent, and each one over a threshold is one false alarm.
-    """
-    if not len(statistic):
-        return statistic, statistic
-    above = statistic > np.median(statistic)
-    starts = np.flatnonzero(above & ~np.concatenate([[False], above[:-1]]))
-    peaks = np.maximum.reduceat(statistic, starts)
-    order = np.argsort(-peaks)
-    return peaks[order], np.add.reduceat(above.astype(np.float64), starts)[order]
+    def of_one(run: Rows) -> Array:
+        silent.reset()
+        statistic = silent.run(run, keep=()).statistic.astype(np.float64)
+        # A long outage is no evidence of calm.
+        return np.where(_measured(run), statistic.clip(max=1e150), np.nan)
+
+    return each_run(runs, of_one)
 
 
-def _levels(peaks: Array, alarms: float) -> tuple[float, float, float]:
-    """Return the level that `alarms` peaks reach on average, and its 95% interval."""
-    from scipy.special import gammaincinv
+def is_constant(runs: Sequence[Rows]) -> bool:
+    """Whether the logs are long enough to show that no channel moves, but for a rare value."""
+    y = np.vstack([run.y[_measured(run)] for run in runs])
+    if len(y) < _SHORTEST_CONSTANT or np.isinf(y).any():
+        return False
+    columns = (column[~np.isnan(column)] for column in y.T)
+    return all(
+        (values != np.median(values)).sum() < LEAST_PEAKS for values in columns if values.size
+    )
 
-    if alarms >= min(_ENOUGH_ALARMS, len(peaks) / 2):
-        # The count of peaks over a level is Poisson, whatever their distribution.
-        reach = 1.96 * math.sqrt(alarms)
-        ranks = alarms + 0.5 + np.array([0, reach + 0.5, -reach])
-        middle, low, high = np.interp(ranks, np.arange(1, len(peaks) + 1), peaks)
-        return float(middle), float(low), float(high)
 
-    count = min(_TAIL_PEAKS, len(peaks) // 2)
-    base = float(peaks[count])
-    scale = float(peaks[:count].mean()) - base
-    # For an exponential tail, the rate of peaks over the base and the scale's error are two
-    # independent gamma variables. A grid of their quantiles gives the interval with no draws.
-    grid = (np.arange(200) + 0.5) / 200
-    rates, scales = gammaincinv(count + 1, grid), scale * count / gammaincinv(count, grid)
-    low, high = np.quantile(base + np.outer(scales, np.log(rates / alarms)), [0.025, 0.975])
-    return base + scale * math.log((count + 0.5) / alarms), float(low), float(high)
+def check_constant(detector: Detector[Any], threshold: float, runs: list[Rows]) -> None:
+    """Say that constant logs get the model's `threshold`, or refuse them if they lie above it."""
+    series = statistics(detector, runs)
+    if np.nanmedian(np.concatenate(series)) >= threshold:
+        raise InputError(
+            "the healthy log is constant, at values that the model does not expect; correct the "
+            "model's offsets, or fit one to the log"
+        )
+    peaks = find_peaks(series)
+    found = np.concatenate([peaks.wild, peaks.usual])
+    over = found[found["peak"] >= threshold]
+    _warn(
+        "the healthy log is constant, so the threshold is the model's own"
+        + (f". It sets aside {causes(detector.model, runs, over)}" if len(over) else "")
+    )
+
+
+def _measured(run: Rows) -> np.ndarray:
+    return np.asarray(~np.isnan(run.y).all(axis=1))
+
+
+def _blanked(runs: list[Rows], spikes: Excursions) -> list[Rows]:
+    """Return the logs with these rows missing: a statistic might never come down from them."""
+    blanked = [Rows(y.copy(), u) for y, u in runs] if len(spikes) else runs
+    for spike in spikes:
+        blanked[spike["log"]].y[spike["start"] : spike["row"] + 1] = np.nan
+    return blanked
+
+
+def _without_aftermath(series: list[Array], spikes: Excursions) -> list[Array]:
+    """Leave out the rise that follows each spike. Blanking only delays a jump, as at a join."""
+    if len(spikes):
+        median = np.nanmedian(np.concatenate(series))
+        calm = [np.append(np.flatnonzero(values <= median), len(values)) for values in series]
+        for log, row in zip(spikes["log"], spikes["row"], strict=True):
+            ends = calm[log]
+            series[log][row : ends[np.searchsorted(ends[:-1], row + _ROWS_TO_RISE)]] = np.nan
+    return series
+
+
+def _without_echoes(peaks: Excursions, states: int) -> Excursions:
+    """Drop each peak that comes while an earlier one can still be in the model's states."""
+    order = np.lexsort((peaks["row"], peaks["log"]))
+    soon = np.diff(peaks["row"][order]) <= min(states, _LONGEST_ECHO)
+    return np.delete(peaks, order[1:][soon & (np.diff(peaks["log"][order]) == 0)])
+
+
+def _far_above(
+    detector: Detector[Any], interval: float, threshold: float, runs: list[Rows], peaks: Peaks
+) -> str | None:
+    """Return what raised `threshold` far above the model's own, if it is."""
+    spec = calibration_spec(detector)
+    own = spec.rough_threshold(interval)
+    power = 2 if spec.IN_DEVIATIONS else 1
+    if own is None or threshold**power < _FAR_ABOVE * own**power:
+        return None
+    over = int((peaks.usual["peak"] >= own**power).sum())
+    return (
+        f"the threshold {threshold:.4g} is far above the model's own, about {own:.3g}, so small "
+        f"faults will be missed on every channel; sensitivity shows how small. The healthy log "
+        f"passes the lower one {over} time(s), and is highest at "
+        f"{causes(detector.model, runs, peaks.usual[:5])}. Look at those rows, or use a "
+        "ChannelBank, in which no channel blinds another"
+    )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, UserWarning, stacklevel=4)

@@ -11,8 +11,11 @@ from .._base.covariance import joint_covariance, symmetric
 from ..detectors import KalmanFilter
 from ..errors import InputError
 from ..model import Model
-from ..model._data import as_rows
+from ..model._data import Rows
+from ..model._matrices import check_compatible
+from ..model._runs import as_runs
 from ._autoregression import Mask
+from ._each_run import each_run
 
 _MOST_UNKNOWNS = 100
 _ROUNDS = 8
@@ -27,7 +30,8 @@ def fit_noise(model: Model, y: object, u: object = None) -> Model:
 
     The model's own `Q` and `R` are the first guess, and give the structure: a variance of zero
     stays zero, noises that are uncorrelated stay so, and a singular block keeps its directions.
-    Where `N` is not zero, it is fitted too. `y` and `u` are as for a detector's `run`.
+    Where `N` is not zero, it is fitted too. `y` and `u` are as for a detector's `run`, or lists of
+    logs, each of which is run from a fresh start.
 
     Raises:
         InputError: The log does not suit the model, or there are too many unknowns.
@@ -37,12 +41,12 @@ def fit_noise(model: Model, y: object, u: object = None) -> Model:
     """
     from scipy.optimize import Bounds, minimize
 
-    kalman = KalmanFilter(model, form="bierman")
-    measured, inputs = as_rows(model, y, u)
+    check_compatible({"nominal": model}, same_states=True)
+    runs = as_runs(model, y, u)
     # Bad data is refused here, and not taken for a bad guess.
-    kalman.run(measured, inputs, keep=())
+    _log_likelihood(model, runs)
     basis, start, free = _structure(joint_covariance(model.Q, model.N, model.R))
-    unknowns, values = int(free.sum()), int((~np.isnan(measured)).sum())
+    unknowns, values = int(free.sum()), sum(int((~np.isnan(run.y)).sum()) for run in runs)
     if unknowns > _MOST_UNKNOWNS:
         raise InputError(
             f"Q and R have {unknowns} unknowns, but the limit is {_MOST_UNKNOWNS}; "
@@ -65,8 +69,7 @@ def fit_noise(model: Model, y: object, u: object = None) -> Model:
     def cost(point: Array) -> float:
         try:
             with np.errstate(all="ignore"):
-                trial = KalmanFilter(candidate(point), form="bierman")
-                return -float(trial.run(measured, inputs, keep=()).loglik.sum())
+                return -_log_likelihood(candidate(point), runs)
         except InputError:
             return math.inf
 
@@ -101,6 +104,16 @@ def fit_noise(model: Model, y: object, u: object = None) -> Model:
             stacklevel=2,
         )
     return candidate(point)
+
+
+def _log_likelihood(model: Model, runs: list[Rows]) -> float:
+    kalman = KalmanFilter(model, form="bierman")
+
+    def of_one(run: Rows) -> float:
+        kalman.reset()
+        return float(kalman.run(run, keep=()).loglik.sum())
+
+    return sum(each_run(runs, of_one))
 
 
 def _structure(joint: Array) -> tuple[Array, Array, Mask]:

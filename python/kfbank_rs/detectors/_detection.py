@@ -221,6 +221,9 @@ class DetectionSpec(OneModel, ThresholdSpec):
     def span(self) -> float:
         return self.window
 
+    def rough_threshold(self, interval: float) -> float:
+        return math.sqrt(2 * math.log(interval * len(self.directions)))
+
     def fault_direction(self) -> tuple[Array, Array]:
         return np.array(self.directions[self.names[0]]), np.zeros(self.model.n_outputs)
 

@@ -153,6 +153,9 @@ class GLRSpec(OneModel, ThresholdSpec):
     def cost(self, one_filter: float) -> float:
         return one_filter + len(self.faults) * self.window * (self.model.n_outputs + 2) / 2
 
+    def rough_threshold(self, interval: float) -> float:
+        return math.log(interval * len(self.faults))
+
     def stand_ins(self, plant: EndlessPlant) -> list[dict[str, Any]]:
         extra = (0.0,) * plant.held.shape[1]
         faults = {

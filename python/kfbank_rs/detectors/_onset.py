@@ -189,6 +189,9 @@ class OnsetSpec(ThresholdSpec):
         least = max(*self.log_prior, 0.0) + 1e-3
         return least, max(math.log(interval * sum(self.odds.values())), least)
 
+    def rough_threshold(self, interval: float) -> float:
+        return max(self.threshold_bounds(interval)[1], 1.0)
+
     def stand_ins(self, plant: EndlessPlant) -> list[dict[str, Any]]:
         # The λ of a fault that the filter absorbs stops moving, so its elder would keep one peak
         # for ever. Such faults get a bank of their own, whose window outlasts the absorbing.

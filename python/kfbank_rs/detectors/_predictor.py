@@ -165,6 +165,10 @@ class PredictorSpec(OneModel, ThresholdSpec):
         changes: dict[str, Any] = {"threshold": None, "false_alarm_rate": 2 / interval}
         return PredictorTest(**self.arguments() | changes).threshold
 
+    def rough_threshold(self, interval: float) -> float | None:
+        # The other rule's statistic has no natural zero, so a ratio of two levels says nothing.
+        return self.trial_threshold(interval) if self.rescales else None
+
     def undisturbed(self) -> dict[str, Any]:
         # No alarm alters the statistic, but another threshold would.
         return {}

@@ -18,6 +18,7 @@ from ..model import Model
 from ..results import Calibration, DetectorResult, Result
 from ._design import Design, Form, make_design
 from ._fault_tables import FaultTables, Table
+from ._innovation_levels import level
 from ._plan import Plan
 
 if TYPE_CHECKING:
@@ -110,6 +111,8 @@ class DetectorSpec(Spec):
 
     KIND: ClassVar[str]
     """Its `kind` in a monitor file."""
+    USES_TERMS: ClassVar[bool] = False
+    """Whether it runs a fitted model by its terms, so that a monitor file needs only those."""
     PLOTTED: ClassVar[tuple[str, ...]] = ()
     """The `OUTPUTS` that the command line's report draws."""
 
@@ -211,6 +214,10 @@ class ThresholdSpec(DetectorSpec):
     def exact_threshold(self, interval: float) -> float | None:
         """Return the threshold for a false-alarm interval, if a formula gives it."""
         return None
+
+    def rough_threshold(self, interval: float) -> float | None:
+        """Return about the model's own threshold, with no simulation: by default chi-square's."""
+        return level("row", next(iter(self.models.values())).n_outputs, 1, 1 / interval)
 
     def threshold_bounds(self, interval: float) -> tuple[float, float] | None:
         """Return the least threshold allowed and one that is safe in any case, if it has them."""

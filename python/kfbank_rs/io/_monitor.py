@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from .._base.duration import as_row_count
 from .._base.names import as_names, suggest
 from .._base.settings import check_keys, flag, within
 from .._logs.dialect import Dialect, check_time_column
@@ -20,7 +21,6 @@ from ..detectors._protocol import DetectorSpec
 from ..detectors._registry import DETECTORS
 from ..errors import InputError
 from ..model import Model
-from ._duration import as_row_count
 
 FORMAT = 1
 _MOST_CHARACTERS = 1 << 26

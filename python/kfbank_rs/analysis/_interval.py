@@ -1,0 +1,81 @@
+"""A false-alarm interval in rows, from a duration and the time between rows."""
+
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._base.duration import as_seconds
+from .._base.settings import number
+from ..errors import InputError
+from ..model import Model
+from ..model._runs import paired_logs
+
+_NAME = "false_alarm_interval"
+_FEWEST_ROWS, _MOST_ROWS = 10, 1e15
+
+
+def interval_in_rows(interval: object, model: Model, healthy: object) -> float:
+    """Return `interval` in rows. A duration goes by the model's `dt`, or else the log's dates."""
+    if (seconds := as_seconds(_NAME, interval)) is None:
+        return number(_NAME, interval, _FEWEST_ROWS, _MOST_ROWS, "[]")
+    dated = _usual_step([log for log, _ in paired_logs(healthy, None, model.n_outputs)])
+    if (step := model.dt or dated) is None:
+        raise InputError(
+            f"{_NAME} is a duration, but the time between rows is unknown; give the model a dt in "
+            "seconds, give a healthy frame that has dates as its index or in one column, or give "
+            "a number of rows"
+        )
+    if dated is not None and not 0.8 < dated / step < 1.25:
+        warnings.warn(
+            f"the healthy log's dates are {dated:.4g} s apart, but the model's dt is {step:.4g}; "
+            f"{_NAME} is counted in rows of dt seconds",
+            UserWarning,
+            stacklevel=3,
+        )
+    if not _FEWEST_ROWS <= (rows := seconds / step) <= _MOST_ROWS:
+        raise InputError(
+            f"{_NAME} is {seconds:g} s, or {rows:.4g} rows of {step:.4g} s, but must be from "
+            f"{_FEWEST_ROWS} to {_MOST_ROWS:g} rows"
+        )
+    return rows
+
+
+def _usual_step(logs: list[object]) -> float | None:
+    """Return the seconds between the rows of the logs that have dates."""
+    stamps = [dates for log in logs if (dates := _dates(log)) is not None]
+    if not stamps:
+        return None
+    steps = np.concatenate([np.diff(dates) / np.timedelta64(1, "s") for dates in stamps])
+    if not (forward := steps[steps > 0]).size or (steps < 0).sum() > forward.size:
+        return None
+    # Holes are left out. Repeats are not: a clock may be coarser than the rows.
+    return float(steps[(steps >= 0) & (steps < 1.9 * np.median(forward))].mean())
+
+
+def _dates(log: Any) -> NDArray[Any] | None:
+    """Return a frame's index of dates or durations, or else its only such column."""
+    pandas = sys.modules.get("pandas")
+    if pandas is not None and isinstance(log, pandas.DataFrame | pandas.Series):
+        index = log.index.to_timestamp() if isinstance(log.index, pandas.PeriodIndex) else log.index
+        if index.dtype.kind in "mM":
+            return np.asarray(index.tz_convert(None) if getattr(index, "tz", None) else index)
+    if log is None or isinstance(log, np.ndarray | list | tuple):
+        return None
+    import narwhals as nw
+
+    frame = nw.from_native(log, pass_through=True)
+    if not isinstance(frame, nw.DataFrame):
+        return None
+    timed = [
+        name for name, kind in frame.schema.items() if kind in (nw.Datetime, nw.Duration, nw.Date)
+    ]
+    if len(timed) != 1:
+        return None
+    column = frame.get_column(timed[0])
+    if getattr(column.dtype, "time_zone", None):
+        column = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+    dates = np.asarray(column.to_numpy())
+    return dates if dates.dtype.kind in "mM" else None
