@@ -26,7 +26,7 @@ if TYPE_CHECKING:
         Signature,
     )
     from .fleet import run_many
-    from .io import export, load
+    from .io import export, load, save
     from .model import Model
     from .results import Alarm
     from .scenarios import simulate
@@ -74,6 +74,7 @@ __all__ = [
     "fit_noise",
     "load",
     "run_many",
+    "save",
     "scenarios",
     "separability",
     "simulate",

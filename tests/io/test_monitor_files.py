@@ -124,7 +124,7 @@ def test_a_name_in_a_code_page_is_not_guessed(load):
     ("old", "new", "message"),
     [
         ("format = 1", "", "format is missing"),
-        ("format = 1", "format = 2\nnovelty = 1", "format is 2, but this version"),
+        ("format = 1", "format = 3\nnovelty = 1", "format is 3, but this version"),
         ("format = 1", "format = true", "format is True"),
         ("A = 1.0", "A = 1,0", "not valid TOML"),
         ("[model]", "[modle]", "unknown key 'modle'; did you mean 'model'?"),

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -155,6 +155,7 @@ class DetectionSpec(OneModel, ThresholdSpec):
     quiet: int
 
     KIND = "detection"
+    LEADING = 2
     RESULT = DetectionResult
     OUTPUTS = ("fault", "fault_std", "score", "x")
     PLOTTED = ("fault", "fault_std", "score")
@@ -216,6 +217,16 @@ class DetectionSpec(OneModel, ThresholdSpec):
         if not isinstance(options.get("poles"), list):
             return options
         return options | {"poles": [_read_pole(pole) for pole in options["poles"]]}
+
+    def fault_tables(self, differences: Callable[[Model], Table]) -> dict[str, Table]:
+        return {name: {"state": direction} for name, direction in self.directions.items()}
+
+    @staticmethod
+    def written_options(options: Table) -> Table:
+        if options["poles"] is None:
+            return options
+        poles = map(complex, np.ravel(options["poles"]))
+        return options | {"poles": [str(p).strip("()") if p.imag else p.real for p in poles]}
 
     @property
     def span(self) -> float:

@@ -20,6 +20,8 @@ class FaultTables:
     tables: dict[str, Table]
     as_model: Callable[[Table], Model]
     """Reads a table as what differs from [model]."""
+    name: str
+    """What [model] is called as a mode."""
 
     def read(self, make: Callable[[Table], _Fault], *, needed: bool = True) -> dict[str, _Fault]:
         """Return what `make` gives for each table."""

@@ -1,7 +1,7 @@
 """The generalised likelihood ratio test: steps and ramps of unknown size."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -114,6 +114,7 @@ class GLRSpec(OneModel, ThresholdSpec):
     margin: float
 
     KIND = "glr"
+    LEADING = 2
     RESULT = GLRResult
     OUTPUTS = ("x", "fault")
     PLOTTED = ("fault",)
@@ -145,6 +146,11 @@ class GLRSpec(OneModel, ThresholdSpec):
             return Signature(**table)
 
         return file.nominal, file.read(signature, needed=False) or None
+
+    def fault_tables(self, differences: Callable[[Model], Table]) -> dict[str, Table]:
+        if list(self.faults.items()) == list(Signature.biases(self.model).items()):
+            return {}
+        return {name: vars(fault) for name, fault in self.faults.items()}
 
     @property
     def span(self) -> float:

@@ -122,6 +122,7 @@ class ModeSpec(DetectorSpec):
     acceptance: Acceptance
 
     TYPES: ClassVar = {"mode": np.intp}
+    NAMES_FIRST_MODEL = True
 
     @property
     def models(self) -> dict[str, Model]:
@@ -129,11 +130,9 @@ class ModeSpec(DetectorSpec):
 
     @staticmethod
     def leading_arguments(file: FaultTables) -> tuple[object, ...]:
-        if "nominal" in file.tables:
-            raise InputError(
-                "[faults.nominal]: 'nominal' is the name of [model]; rename this fault"
-            )
-        return ({"nominal": file.nominal} | file.read(file.as_model),)
+        if (name := file.name) in file.tables:
+            raise InputError(f"[faults.{name}]: {name!r} is the name of [model]; rename this fault")
+        return ({name: file.nominal} | file.read(file.as_model),)
 
     def _rust_options(self, name: str = "options") -> list[str]:
         return rust.options(

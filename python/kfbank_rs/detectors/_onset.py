@@ -137,6 +137,7 @@ class OnsetSpec(ThresholdSpec):
     prior: dict[str, float] | None
 
     KIND = "onset"
+    LEADING = 2
     NOT_ARGUMENTS = ("lower",)
     SHARED_START = True
     WEIGHS_MODELS = True

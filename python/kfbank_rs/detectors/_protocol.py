@@ -5,7 +5,7 @@ The spec is an object apart from the detector, so that none of this is public.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeVar
 
@@ -111,6 +111,10 @@ class DetectorSpec(Spec):
 
     KIND: ClassVar[str]
     """Its `kind` in a monitor file."""
+    LEADING: ClassVar[int] = 1
+    """The number of its `leading_arguments`."""
+    NAMES_FIRST_MODEL: ClassVar[bool] = False
+    """Whether the first model can have another name than "nominal"."""
     USES_TERMS: ClassVar[bool] = False
     """Whether it runs a fitted model by its terms, so that a monitor file needs only those."""
     PLOTTED: ClassVar[tuple[str, ...]] = ()
@@ -125,6 +129,15 @@ class DetectorSpec(Spec):
     @staticmethod
     def read_options(options: Table) -> Table:
         """Return the keys of [detector] as arguments."""
+        return options
+
+    def fault_tables(self, differences: Callable[[Model], Table]) -> dict[str, Table]:
+        """Return the [faults.NAME] tables that `leading_arguments` reads."""
+        return {name: differences(model) for name, model in list(self.models.items())[1:]}
+
+    @staticmethod
+    def written_options(options: Table) -> Table:
+        """Return arguments as the keys of [detector] that `read_options` reads."""
         return options
 
     def for_calibration(self, name: str) -> "ThresholdSpec":
@@ -266,3 +279,9 @@ def calibrated(detector: _Detector, calibration: Calibration) -> _Detector:
     made = remake(detector, threshold=calibration.threshold)
     made._calibration = calibration
     return made
+
+
+def with_calibration(detector: _Detector, calibration: Calibration) -> _Detector:
+    """Attach `calibration` to a detector that has just been made with its threshold."""
+    detector._calibration = calibration
+    return detector

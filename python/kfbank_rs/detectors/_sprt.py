@@ -97,6 +97,7 @@ class SPRTSpec(DetectorSpec):
     threshold: float
 
     KIND = "sprt"
+    LEADING = 2
     RESULT = SPRTResult
     NOT_ARGUMENTS = ("lower", "threshold")
 

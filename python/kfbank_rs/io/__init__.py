@@ -2,5 +2,6 @@
 
 from ._export import Export, export
 from ._monitor import load
+from ._save import save
 
-__all__ = ["Export", "export", "load"]
+__all__ = ["Export", "export", "load", "save"]

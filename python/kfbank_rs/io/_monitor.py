@@ -17,16 +17,21 @@ from .._logs.text import UNDECODED, open_text
 from ..analysis import calibrate
 from ..detectors import Detector
 from ..detectors._fault_tables import FaultTables, Table
-from ..detectors._protocol import DetectorSpec
+from ..detectors._protocol import DetectorSpec, with_calibration
 from ..detectors._registry import DETECTORS
 from ..errors import InputError
 from ..model import Model
+from ..model._terms import model_from_terms
+from ._calibration_line import read_calibration
 
 FORMAT = 1
-_MOST_CHARACTERS = 1 << 26
+"""The version of a file that has none of the later keys."""
+_LATEST_FORMAT = 2
+_NEW_MODEL_KEYS = ("fitted", "name")
+MOST_CHARACTERS = 1 << 26
 _INTERVAL = "false_alarm_interval"
 
-_KINDS: dict[str, tuple[Callable[..., Detector[Any]], type[DetectorSpec]]] = {
+KINDS: dict[str, tuple[Callable[..., Detector[Any]], type[DetectorSpec]]] = {
     spec.KIND: (detector, spec) for detector, spec in DETECTORS.items()
 }
 _DIALECT_KEYS = tuple(field.name for field in fields(Dialect))
@@ -61,28 +66,51 @@ def load(path: str | os.PathLike[str]) -> Detector[Any]:
 def read_monitor(path: Path) -> Monitor:
     """Read and check a monitor file."""
     with open_text(path) as file:
-        text = file.read(_MOST_CHARACTERS + 1)
+        text = file.read(MOST_CHARACTERS + 1)
     with within(str(path)):
         document = _parse(text)
-        time, columns, dialect = _data(_table(document, "data", needed=False))
-        nominal = _nominal(_table(document, "model"), columns)
-        faults = _fault_tables(_table(document, "faults", needed=False))
-        return Monitor(
-            _detector(_table(document, "detector"), nominal, faults), time, dialect, document
-        )
+        time, dialect, make = read_design(document)
+        detector = make()
+    if calibration := read_calibration(text, getattr(detector, "threshold", None)):
+        detector = with_calibration(detector, calibration)
+    return Monitor(detector, time, dialect, document)
+
+
+def read_design(document: Table) -> tuple[str | None, Dialect, Callable[[], Detector[Any]]]:
+    """Check the tables. Return the time column, the dialect, and what makes the detector."""
+    time, columns, dialect = _data(_table(document, "data", needed=False))
+    model = dict(_table(document, "model"))
+    if document["format"] < (needed := least_format(model)):
+        key = next(key for key in _NEW_MODEL_KEYS if key in model)
+        raise InputError(f"[model]: {key} needs format = {needed}")
+    with within("[model]"):
+        (name,) = as_names("name", [model.pop("name", "nominal")])
+        _check_decoded([name])
+        nominal = _fitted(model, columns) if "fitted" in model else _nominal(model, columns)
+    tables = _fault_tables(_table(document, "faults", needed=False))
+    faults = FaultTables(nominal, tables, partial(_fault_model, nominal), name)
+    return time, dialect, _detector(_table(document, "detector"), faults)
+
+
+def least_format(model: Table) -> int:
+    """Return the first version of the format that has the keys of this [model]."""
+    return _LATEST_FORMAT if model.keys() & _NEW_MODEL_KEYS else FORMAT
 
 
 def _parse(text: str) -> Table:
-    if len(text) > _MOST_CHARACTERS:
-        raise InputError(f"a monitor file may have at most {_MOST_CHARACTERS} characters")
+    if len(text) > MOST_CHARACTERS:
+        raise InputError(f"a monitor file may have at most {MOST_CHARACTERS} characters")
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"not valid TOML: {error}") from None
     # The version comes first: a later format's new keys are not mistakes.
     version = document.get("format")
-    if version is not None and (type(version) is not int or version != FORMAT):
-        raise InputError(f"format is {version!r}, but this version of kfbank reads format {FORMAT}")
+    if version is not None and not (type(version) is int and FORMAT <= version <= _LATEST_FORMAT):
+        raise InputError(
+            f"format is {version!r}, but this version of kfbank reads formats {FORMAT} to "
+            f"{_LATEST_FORMAT}"
+        )
     check_keys(document, ("format", "data", "model", "faults", "detector"))
     if version is None:
         raise InputError(f"format is missing; begin the file with the line: format = {FORMAT}")
@@ -100,16 +128,28 @@ def _data(table: Table) -> tuple[str | None, dict[str, tuple[str, ...]], Dialect
 
 
 def _nominal(table: Table, columns: dict[str, tuple[str, ...]]) -> Model:
-    with within("[model]"):
-        arguments: Table = table | columns
-        continuous = flag("continuous", arguments.pop("continuous", False))
-        _check_model_keys(table, continuous, also=("continuous",))
-        for key in "ACQR":
-            if key not in table:
-                raise InputError(f"{key} is missing")
-        if continuous and "dt" not in table:
-            raise InputError("dt is missing; a continuous model needs its usual time between rows")
-        return Model.from_continuous(**arguments) if continuous else Model(**arguments)
+    arguments: Table = table | columns
+    continuous = flag("continuous", arguments.pop("continuous", False))
+    _check_model_keys(table, continuous, also=("continuous", *_NEW_MODEL_KEYS))
+    for key in "ACQR":
+        if key not in table:
+            raise InputError(f"{key} is missing")
+    if continuous and "dt" not in table:
+        raise InputError("dt is missing; a continuous model needs its usual time between rows")
+    return Model.from_continuous(**arguments) if continuous else Model(**arguments)
+
+
+def _fitted(table: Table, columns: dict[str, tuple[str, ...]]) -> Model:
+    _check_model_keys(table, continuous=False, also=("continuous", "fitted"))
+    for key in table:
+        if key not in ("fitted", "dt", "x0", "P0"):
+            raise InputError(f"{key} cannot be given with [model.fitted], which is the whole model")
+    if not isinstance(table["fitted"], dict):
+        raise InputError("fitted must be one table, [model.fitted]")
+    with within("[model.fitted]"):
+        model = model_from_terms(table["fitted"], dt=table.get("dt"), **columns)
+    start = {key: table[key] for key in ("x0", "P0") if key in table}
+    return model.replace(**start) if start else model
 
 
 def _fault_tables(tables: Table) -> dict[str, Table]:
@@ -132,24 +172,30 @@ def _fault_model(nominal: Model, table: Table) -> Model:
     return fault
 
 
-def _detector(table: Table, nominal: Model, faults: dict[str, Table]) -> Detector[Any]:
+def _detector(table: Table, faults: FaultTables) -> Callable[[], Detector[Any]]:
     with within("[detector]"):
         options = dict(table)
         kind = options.pop("kind", None)
         if kind is None:
-            raise InputError(f"kind is missing; the choices are {', '.join(map(repr, _KINDS))}")
-        if not isinstance(kind, str) or kind not in _KINDS:
-            raise InputError(f"unknown kind {kind!r}; {suggest(kind, _KINDS)}")
-    build, spec = _KINDS[kind]
-    leading = spec.leading_arguments(FaultTables(nominal, faults, partial(_fault_model, nominal)))
+            raise InputError(f"kind is missing; the choices are {', '.join(map(repr, KINDS))}")
+        if not isinstance(kind, str) or kind not in KINDS:
+            raise InputError(f"unknown kind {kind!r}; {suggest(kind, KINDS)}")
+    build, spec = KINDS[kind]
+    if faults.name != "nominal" and not spec.NAMES_FIRST_MODEL:
+        raise InputError(f"[model]: name is for the first of several modes, and {kind!r} has none")
+    leading = spec.leading_arguments(faults)
     with within("[detector]"):
-        keys = list(inspect.signature(build).parameters)[len(leading) :]
+        keys = list(inspect.signature(build).parameters)[spec.LEADING :]
         check_keys(options, [*keys, _INTERVAL])
-        interval = _pop_interval(options, nominal)
+        interval = _pop_interval(options, faults.nominal)
         options = spec.read_options(options)
-    detector = build(*leading, **options)
-    with within("[detector]"):
-        return detector if interval is None else calibrate(detector, interval)
+
+    def make() -> Detector[Any]:
+        detector = build(*leading, **options)
+        with within("[detector]"):
+            return detector if interval is None else calibrate(detector, interval)
+
+    return make
 
 
 def _pop_interval(options: Table, nominal: Model) -> float | None:

@@ -1,0 +1,146 @@
+"""Writing a detector as a monitor file."""
+
+import inspect
+import os
+from collections.abc import Iterable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._base.atomic import write_atomically
+from .._base.settings import within
+from ..detectors import Detector
+from ..detectors._fault_tables import Table
+from ..detectors._protocol import DetectorSpec, spec_of
+from ..errors import InputError
+from ..model import Model
+from ..model._linear import given_arguments
+from ..model._matrices import initial_state
+from ..model._shapes import AXES, default, read_sizes
+from ..model._terms import model_from_terms, terms_table
+from ._calibration_line import calibration_line
+from ._monitor import KINDS, MOST_CHARACTERS, least_format, read_design
+from ._toml import as_plain, comment_lines, table_lines
+
+_START = ("x0", "P0")
+
+
+def save(detector: Detector[Any], path: str | os.PathLike[str]) -> None:
+    """Write the monitor file from which `load` and `kfbank detect` make this detector.
+
+    The file holds the design, the model's column names and the `calibration`. It does not hold the
+    state: pickle a detector for that. An existing file is replaced whole, and keeps its mode.
+
+    Raises:
+        InputError: A monitor file cannot hold the detector, or `path` cannot be written. Any
+            existing file is left as it was.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be a file's name, not {type(path).__name__}")
+    write_atomically(Path(path), monitor_text(detector).encode())
+
+
+def monitor_text(
+    detector: Detector[Any], data: Mapping[str, object] | None = None, comments: Iterable[str] = ()
+) -> str:
+    """Return the text of the monitor file.
+
+    `data` has further keys of [data], such as `time`; those that are `None` are left out.
+    `comments` go at the top, and may hold any text.
+    """
+    if not isinstance(detector, Detector):
+        raise InputError(
+            f"a monitor file holds a detector, such as InnovationTest(model), and this is "
+            f"{type(detector).__name__}; pickle it instead"
+        )
+    with within(f"a monitor file cannot hold this {type(detector).__name__}"):
+        document = _document(detector, data or {})
+        # The reader knows best what it takes.
+        read_design(document)
+        lines = [line for comment in comments for line in comment_lines(comment)]
+        if detector.calibration:
+            lines.insert(0, calibration_line(detector.calibration))
+        lines.append(f"format = {document.pop('format')}")
+        for name, table in document.items():
+            lines += table_lines((name,), table)
+        return _checked("\n".join([*lines, ""]))
+
+
+def _document(detector: Detector[Any], data: Mapping[str, object]) -> Table:
+    spec, model = spec_of(detector), detector.model
+    # With one model in discrete time, the detector cannot take uneven steps anyway.
+    continuous = all(own.continuous for own in spec.models.values())
+    name = next(iter(spec.models))
+    fitted = terms_table(model) if spec.USES_TERMS else None
+    tables = {
+        "data": {"outputs": model.outputs, "inputs": model.inputs, **data},
+        "detector": {"kind": spec.KIND} | spec.written_options(_options(spec)),
+        "model": {
+            "name": None if name == "nominal" else name,
+            "continuous": continuous or None,
+            "dt": model.dt,
+            **(_fitted(model, fitted) if fitted else _brief(_matrices(model, continuous))),
+        },
+        "faults": spec.fault_tables(partial(_differences, spec, continuous)),
+    }
+    document: Table = {key: plain for key, table in tables.items() if (plain := as_plain(table))}
+    return {"format": least_format(document["model"])} | document
+
+
+def _options(spec: DetectorSpec) -> Table:
+    """Return the arguments that come after the models and faults."""
+    arguments = spec.arguments()
+    names = list(inspect.signature(KINDS[spec.KIND][0]).parameters)[spec.LEADING :]
+    return {name: arguments[name] for name in names if name in arguments}
+
+
+def _fitted(model: Model, table: Table) -> Table:
+    plain = model_from_terms(table)
+    moved = [key for key in _START if not _same(getattr(model, key), getattr(plain, key))]
+    start = dict(zip(_START, initial_state(model), strict=True)) if moved else {}
+    return _brief({key: start[key] for key in moved}) | {"fitted": table}
+
+
+def _matrices(model: Model, continuous: bool) -> dict[str, Array]:
+    given = (model.continuous if continuous else None) or given_arguments(model)
+    return {key: given[key] for key in AXES if key in given and given[key].size}
+
+
+def _differences(spec: DetectorSpec, continuous: bool, fault: Model) -> Table:
+    """Return what turns the first model into `fault`."""
+    base, own = (
+        _matrices(model, continuous) for model in (next(iter(spec.models.values())), fault)
+    )
+    sizes = read_sizes(own, fault.n_inputs)
+    # A table cannot take an argument away, so it spells out what leaving it out means.
+    for key in base.keys() - own.keys():
+        if key not in _START:
+            own[key] = np.asarray(default(key, sizes))
+        elif not spec.SHARED_START:
+            own[key] = initial_state(fault)[_START.index(key)]
+    return _brief({k: own[k] for k in AXES if k in own and not _same(own[k], base.get(k))})
+
+
+def _same(one: Array | None, other: Array | None) -> bool:
+    if one is None or other is None:
+        return one is other
+    return np.array_equal(one, other)
+
+
+def _brief(matrices: dict[str, Array]) -> Table:
+    return {key: value.item() if value.size == 1 else value for key, value in matrices.items()}
+
+
+def _checked(text: str) -> str:
+    if len(text) > MOST_CHARACTERS:
+        raise InputError(
+            f"it needs {len(text)} characters, but the limit is {MOST_CHARACTERS}; pickle it"
+        )
+    try:
+        text.encode()
+    except UnicodeEncodeError as error:
+        raise InputError(f"a name holds {text[error.start]!r}, which UTF-8 cannot") from None
+    return text
