@@ -369,3 +369,18 @@ def test_a_monitor_file_settles_what_a_log_leaves_open(tmp_path):
     keys = '[data]\ndecimal = ","\ndate_order = "dmy"'
     monitor.write_text((EXAMPLES / "nile.toml").read_text().replace("[data]", keys))
     assert detect(monitor, log).alarms[0]["onset_time"] == "01/02/1899"
+
+
+@pytest.mark.parametrize(
+    ("cells", "times"),
+    [
+        (["-1,5", "2", "1 000,25", "1.000.000", "2D6"], [-1.5, 2, 1000.25, 1_000_000, 2_000_000]),
+        (["−.5", "+1.5", "1,000.5", str(2**62 + 1)], [-0.5, 1.5, 1000.5, 2**62 + 1]),
+    ],
+)
+def test_a_time_is_looked_up_with_all_its_digits_and_no_query(read, monkeypatch, cells, times):
+    timeline = read("t;y\n" + "".join(f"{cell};1\n" for cell in cells), inputs=())[2]
+    # A query takes milliseconds, and a log may have thousands of alarms.
+    monkeypatch.delattr(pl, "select")
+    assert [timeline.at(row) for row in range(len(cells))] == times
+    assert timeline.at(0) == times[0]

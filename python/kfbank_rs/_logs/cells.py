@@ -1,9 +1,10 @@
 """What every kind of log is read into, and how its columns are found by name."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import polars as pl
@@ -16,6 +17,9 @@ from .grid import Grid
 from .text import UNDECODED
 
 MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none")
+
+# The names of the columns to read, or what chooses them from those that the log has.
+Wanted: TypeAlias = Sequence[str] | Callable[[Sequence[str]], Sequence[str]]
 
 _CODE_PAGES = (*(f"cp{page}" for page in range(1250, 1259)), "cp874", "cp932", "cp936", "cp949")
 

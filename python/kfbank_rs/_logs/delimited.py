@@ -5,7 +5,7 @@ so each block's layout is checked here first, with array operations on its bytes
 """
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -16,8 +16,9 @@ import polars as pl
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .cells import Cells, positions
+from .cells import Cells, Wanted, positions
 from .header import MAX_ROW_LENGTH, Header, find_header
+from .labels import SAMPLE_LINES, find_labels
 from .numbers import Numbers
 from .salvage import up_to_error
 from .source import Source
@@ -34,7 +35,7 @@ _Indices: TypeAlias = NDArray[np.intp]
 def read_cells(
     path: Path,
     source: Source,
-    names: Sequence[str],
+    names: Wanted,
     block_size: int,
     numbers: Numbers,
     warn: Callable[[str], None],
@@ -44,6 +45,8 @@ def read_cells(
     What `numbers` has learnt from earlier blocks lets later ones be parsed straight to numbers.
     """
     text = _Lines(source, block_size)
+    if callable(names):
+        names = names(find_labels(path, text.peek(SAMPLE_LINES)))
     header, line, first_rows = find_header(path, text.line, names, numbers.dialect, warn)
     text.put_back(first_rows)
     places = positions(str(path), header.labels, names, numbers.dialect)
@@ -112,6 +115,12 @@ class _Lines:
             pass
         line, end, self._held = self._held.partition(b"\n")
         return line + end
+
+    def peek(self, count: int) -> list[bytes]:
+        """Return the next lines, and keep them to be read again."""
+        while self._held.count(b"\n") < count and len(self._held) < BLOCK_SIZE and self._more():
+            pass
+        return self._held.split(b"\n", count)[:count]
 
     def put_back(self, lines: bytes) -> None:
         self._held = lines + self._held

@@ -23,10 +23,8 @@ _MOST_UNIT_ROWS = 2
 # After this many lines in a row that begin with a number, no header is to come.
 _SURELY_ROWS = 10
 # A digit may also begin a unit, as in 1/s and 10^8 m3.
-_VALUE = re.compile(
-    r"(?!1/[a-z]|10\^|10\*\*)[<>~]?[-+−]?([.,]?\d|inf(inity)?$)|#[A-Z/0]+[!?]", re.I
-)
-_MARK = re.compile(r"\s*(#+|%+|//)\s*")
+VALUE = re.compile(r"(?!1/[a-z]|10\^|10\*\*)[<>~]?[-+−]?([.,]?\d|inf(inity)?$)|#[A-Z/0]+[!?]", re.I)
+COMMENT_MARK = re.compile(r"\s*(#+|%+|//)\s*")
 _RULE = re.compile(r"[-=_+|,;\s]*")
 
 
@@ -45,7 +43,7 @@ class Header:
         """Tell a comment from a row that begins with #N/A, or with a label such as #12."""
         if not line.startswith("#") or line[:4].upper() == "#N/A":
             return False
-        return line[1:2] in " #" or len(_split(line, self.separator)) != self.width
+        return line[1:2] in " #" or len(split(line, self.separator)) != self.width
 
 
 def find_header(
@@ -63,7 +61,7 @@ def find_header(
     for number in range(1, MAX_PREAMBLE + 1):
         if not (raw := next_line()):
             break
-        text = _decoded(f"{path}, line {number}", raw)
+        text = decoded(f"{path}, line {number}", raw)
         score, reading = _as_header(text, number, names, dialect.decimal)
         # A title may hold all the names too, so a later line that does takes its place.
         if score[0] == len(set(names)) and not (header and _is_row(text, header, names)):
@@ -73,7 +71,7 @@ def find_header(
             if _is_row(text, header, names):
                 break
         elif text.strip():
-            numeric = numeric + 1 if _VALUE.match(text.lstrip(' "')) else 0
+            numeric = numeric + 1 if VALUE.match(text.lstrip(' "')) else 0
             if nearest is None or score > nearest[0]:
                 nearest = score, reading
             if numeric == _SURELY_ROWS:
@@ -84,7 +82,8 @@ def find_header(
     return _skip_units(path, header, below, names, warn)
 
 
-def _decoded(where: str, raw: bytes) -> str:
+def decoded(where: str, raw: bytes) -> str:
+    """Return a line as text, with surrogates for bytes that are not UTF-8."""
     if b"\0" in raw or raw.startswith((b"PK\x03\x04", b"\x1f\x8b")):
         raise InputError(
             f"{where}: this is not text; unpack the log if it is compressed, or save it as CSV "
@@ -95,7 +94,8 @@ def _decoded(where: str, raw: bytes) -> str:
     return raw.decode(errors="surrogateescape").removesuffix("\n")
 
 
-def _split(text: str, separator: str) -> list[str]:
+def split(text: str, separator: str) -> list[str]:
+    """Return a line's cells, trimmed."""
     if separator == " ":
         text = text.replace("\t", " ").strip(" ")
     try:
@@ -111,12 +111,12 @@ def _as_header(
     """Return the best reading of a line as a header, scored by names found and then by cells."""
     readings = []
     # NumPy and MATLAB write the header as a comment.
-    mark = _MARK.match(text)
+    mark = COMMENT_MARK.match(text)
     for form in [text[mark.end() :], text] if mark else [text]:
         for separator in [s for s in _SEPARATORS if s in form] + [";" if decimal == "," else ","]:
-            labels = _split(form, separator)
+            labels = split(form, separator)
             found = sum(map(bool, matches(labels, names).values()))
-            score = found, 0 if separator == " " or _VALUE.match(form) else min(len(labels), 2)
+            score = found, 0 if separator == " " or VALUE.match(form) else min(len(labels), 2)
             readings.append((score, Header(separator, labels, line, len(labels))))
     return max(readings, key=lambda reading: reading[0])
 
@@ -124,11 +124,11 @@ def _as_header(
 def _is_row(text: str, header: Header, names: Sequence[str]) -> bool:
     if not text.strip() or header.is_comment(text):
         return False
-    cells = _split(text, header.separator)
+    cells = split(text, header.separator)
     places = [i for found in matches(header.labels, names).values() for i in found]
     wanted = [cells[i] for i in places if i < len(cells)]
     gap = len(wanted) == len(places) and all(cell.lower() in MISSING for cell in wanted)
-    return (gap and (len(cells) == 1 or any(wanted))) or any(_VALUE.match(cell) for cell in wanted)
+    return (gap and (len(cells) == 1 or any(wanted))) or any(VALUE.match(cell) for cell in wanted)
 
 
 def _skip_units(
@@ -143,7 +143,7 @@ def _skip_units(
     above, units = header.line, 0
     for number, raw in below:
         text = raw.decode(errors="surrogateescape").removesuffix("\n")
-        cells = _split(text, header.separator)
+        cells = split(text, header.separator)
         words = [cells[i] for i in places if i < len(cells)]
         # In a log of one column, an empty line may be a missing value.
         if _is_row(text, header, names) or (header.width == 1 and not text.strip()):
@@ -164,7 +164,7 @@ def _skip_units(
         above = number
     rest = [raw for number, raw in below if number > above]
     if rest:
-        cells = _split(rest[-1].decode(errors="replace").removesuffix("\n"), header.separator)
+        cells = split(rest[-1].decode(errors="replace").removesuffix("\n"), header.separator)
         shared = min(len(cells), header.width)
         if shared > max(places) and not any(cells[shared:] + header.labels[shared:]):
             header = replace(header, width=len(cells))

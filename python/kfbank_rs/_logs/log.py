@@ -1,7 +1,7 @@
 """Logs, read as batches of numbers so that memory does not grow with their length."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from .._base.arrays import Array
 from ..errors import InputError
 from . import delimited, parquet
-from .cells import Cells
+from .cells import Cells, Wanted
 from .dates import Dates
 from .delimited import BLOCK_SIZE
 from .dialect import Dialect
@@ -63,18 +63,32 @@ def read_log(
         InputError: The log is broken, ambiguous or has no rows.
     """
     names = [*outputs, *inputs, *([timeline.column] if timeline else [])]
-    dialect = dialect or Dialect()
-    numbers, dates = Numbers(dialect), Dates(dialect)
+    numbers = Numbers(dialect or Dialect())
+    cells = read_cells(path, names, block_size, numbers, warn)
+    return parse_cells(path, cells, outputs, inputs, timeline, numbers)
+
+
+def parse_cells(
+    path: Path,
+    parts: Iterable[Cells],
+    outputs: Sequence[str],
+    inputs: Sequence[str],
+    timeline: Timeline | None,
+    numbers: Numbers,
+) -> Iterator[Batch]:
+    """Yield a log's cells, which are those of the named columns, as numbers."""
+    dates = Dates(numbers.dialect)
 
     def parse(cells: Cells) -> Batch:
-        numbers.learn(cells, names if timeline and timeline.may_be_numbers else [*outputs, *inputs])
+        time = [timeline.column] if timeline and timeline.may_be_numbers else []
+        numbers.learn(cells, [*outputs, *inputs, *time])
         y = np.column_stack([numbers.column(cells, name, gaps=True) for name in outputs])
         u = [numbers.column(cells, name, gaps=False) for name in inputs]
         dt = timeline.extend(cells, numbers, dates) if timeline else None
         return Batch(y, np.column_stack(u) if u else None, dt, cells.lines, cells.fraction)
 
     empty = True
-    for cells in _read_cells(path, names, block_size, numbers, warn):
+    for cells in parts:
         # Spreadsheets save rows of bare separators. Only a time can tell them from real gaps.
         if timeline:
             cells = _without_empty_rows(cells, timeline.column)
@@ -91,9 +105,10 @@ def _halves(cells: Cells) -> list[Cells]:
     return [cells.only(first), cells.only(~first)] if first.any() else []
 
 
-def _read_cells(
-    path: Path, names: Sequence[str], block_size: int, numbers: Numbers, warn: Callable[[str], None]
+def read_cells(
+    path: Path, names: Wanted, block_size: int, numbers: Numbers, warn: Callable[[str], None]
 ) -> Iterator[Cells]:
+    """Yield a log's cells, whichever kind of file it is."""
     with open_source(path, numbers.dialect.encoding) as source:
         # A header may begin with the same four letters, but no control character follows them.
         if source.start != parquet.MAGIC or source.next_byte() not in (b"\x15", b""):

@@ -1,6 +1,7 @@
 """Numbers as people write them: with either decimal mark, and perhaps with digits in groups."""
 
 from collections.abc import Sequence
+from decimal import Decimal
 
 import numpy as np
 import polars as pl
@@ -13,6 +14,10 @@ from .dialect import Dialect
 _OTHER = {".": ",", ",": "."}
 _SIGN, _EXPONENT = "^[-+−]?", r"([eEdD][-+−]?[0-9]+)?$"
 _SPACERS = " '’\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"
+_RESPELLING = {
+    mark: dict.fromkeys(_SPACERS + other, "") | {mark: ".", "−": "-", "d": "e", "D": "e"}
+    for mark, other in _OTHER.items()
+}
 # 1,234 is a little over one in Berlin, and over a thousand in Boston.
 _EITHER = _SIGN + "[1-9][0-9]{0,2}[.,][0-9]{3}$"
 
@@ -58,10 +63,12 @@ class Numbers:
         if not self._declared:
             in_doubt = text.str.contains(_EITHER)
             sure &= ~(in_doubt & text.str.contains(other if self.mark else "", literal=True))
-        respelled = text.str.replace_all(f"[{_SPACERS}{other}]", "").str.replace_many(
-            [mark, "−", "d", "D"], [".", "-", "e", "e"]
-        )
+        respelled = text.str.replace_many(_RESPELLING[mark])
         return pl.select(pl.when(sure).then(respelled)).to_series()
+
+    def exact(self, cell: str) -> Decimal:
+        """Return a cell that was read as a number, with all of its digits."""
+        return Decimal(cell.translate(str.maketrans(_RESPELLING[self.mark or "."])))
 
     def read(self, column: pl.Series) -> Array:
         """Return a column's values, with NaN for all that is not a number."""

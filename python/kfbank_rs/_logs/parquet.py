@@ -1,13 +1,13 @@
 """Parquet files, as batches of cells."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
 from ..errors import InputError
-from .cells import Cells, positions
+from .cells import Cells, Wanted, positions
 from .dialect import Dialect
 
 MAGIC = b"PAR1"
@@ -16,14 +16,15 @@ MAGIC = b"PAR1"
 _MOST_ROWS = 1 << 17
 
 
-def read_cells(
-    path: Path, names: Sequence[str], block_size: int, dialect: Dialect
-) -> Iterator[Cells]:
+def read_cells(path: Path, names: Wanted, block_size: int, dialect: Dialect) -> Iterator[Cells]:
     """Yield the named columns. A read is long, since each one unpacks its row groups anew."""
-    step = max(block_size // len(names), 1)
     try:
         table = pl.scan_parquet(path.absolute(), glob=False, hive_partitioning=False)
-        labels = table.collect_schema().names()
+        schema = table.collect_schema()
+        labels = schema.names()
+        if callable(names):
+            names = names([label for label in labels if _is_single(schema[label])])
+        step = max(block_size // len(names), 1)
         places = positions(str(path), labels, names, dialect)
         total = table.select(pl.len()).collect().item()
         table = table.select(pl.nth(sorted(set(places.values()))))
@@ -39,9 +40,13 @@ def read_cells(
         raise InputError(f"{path}: cannot be read as Parquet: {cause}") from None
 
 
+def _is_single(dtype: pl.DataType) -> bool:
+    return not (dtype.is_nested() or dtype == pl.Binary)
+
+
 def _plain(path: Path, column: pl.Series) -> pl.Series:
     """Return a column as numbers or as text."""
-    if column.dtype.is_nested() or column.dtype == pl.Binary:
+    if not _is_single(column.dtype):
         raise InputError(f"{path}: column {column.name!r} holds {column.dtype}, not single values")
     if column.dtype == pl.Duration:
         return column.dt.total_microseconds() / 1e6

@@ -22,7 +22,13 @@ from .text import UNDECODED
 _SKIP = 1.5
 # The usual step is the median of this many, however they are batched.
 _FIRST_STEPS = 1000
-_NUMBER = "a number"
+# An alarm, its onset and its end may each lie in a batch of their own.
+_MOST_LOADED = 3
+_NUMBER, _CLOCK = "a number", "a time of day"
+
+
+class UnreadTimeError(InputError):
+    """A cell among the times holds none, as in a row of totals."""
 
 
 class _Skips:
@@ -37,12 +43,12 @@ class _Skips:
     def add(self, cells: Cells, steps: Array) -> None:
         self._early.append((cells, steps))
         if self._usual < np.inf or sum(len(steps) for _, steps in self._early) > _FIRST_STEPS:
-            self._usual = self._usual_step()
+            self._usual = self.usual_step()
             self._found, self._early = self.found(), []
 
     def found(self) -> tuple[int, str]:
         """Return the count, and a message about the first."""
-        (count, first), limit = self._found, _SKIP * self._usual_step()
+        (count, first), limit = self._found, _SKIP * self.usual_step()
         for cells, steps in self._early:
             skips = np.flatnonzero(steps > limit)
             if len(skips) and not count:
@@ -52,7 +58,7 @@ class _Skips:
             count += len(skips)
         return count, first
 
-    def _usual_step(self) -> float:
+    def usual_step(self) -> float:
         if self._usual < np.inf or not self._early:
             return self._usual
         steps = np.sort(np.concatenate([steps for _, steps in self._early])[1 : _FIRST_STEPS + 1])
@@ -74,7 +80,7 @@ class Timeline:
         self._store = store
         self._starts = [0]  # of each batch in rows, and of the next one
         self._offsets = [0]  # the same in bytes of the store
-        self._loaded: tuple[int, pl.Series | Grid] = (-1, pl.Series(dtype=pl.String))
+        self._loaded: dict[int, pl.Series | Grid] = {}  # by batch, the last used at the end
         self._scale: str | None = None
         self._last: Array = np.empty(0)
         self._numbers = Numbers(Dialect())
@@ -93,6 +99,22 @@ class Timeline:
         )
 
     @property
+    def step(self) -> float | None:
+        """The usual step, if there is one."""
+        step = self._skips.usual_step()
+        return None if step == np.inf else step / 1e6 if self.in_seconds else step
+
+    @property
+    def in_seconds(self) -> bool:
+        """Whether `step` is in seconds. Numbers have no known unit."""
+        return self._scale != _NUMBER
+
+    @property
+    def is_time_of_day(self) -> bool:
+        """Whether the times have no date."""
+        return self._scale == _CLOCK
+
+    @property
     def may_be_numbers(self) -> bool:
         """Whether the column can still tell anything about the log's decimal mark."""
         return self._scale == _NUMBER or self._starts[-1] == 0
@@ -105,7 +127,7 @@ class Timeline:
         self._numbers = numbers
         readers: dict[str, Callable[[pl.Series], Array]] = {
             _NUMBER: self._numbers.read,
-            "a time of day": lambda text: read_clock(text, grid),
+            _CLOCK: lambda text: read_clock(text, grid),
             "a date": lambda text: dates.read(
                 text, lambda row: cells.place(row, self.column), grid
             ),
@@ -141,24 +163,27 @@ class Timeline:
     def at(self, row: int) -> int | float | str:
         """Return a row's time: a number if the column holds numbers, or else its text."""
         batch = bisect.bisect_right(self._starts, row) - 1
-        if self._loaded[0] != batch:
-            start, stop = self._offsets[batch : batch + 2]
-            self._store.seek(start)
-            packed = self._store.read(stop - start)
-            if packed.startswith(np.lib.format.MAGIC_PREFIX):
-                self._loaded = (batch, pl.Series(np.load(io.BytesIO(packed))))
-            elif packed.startswith(b"ARROW"):
-                self._loaded = (batch, pl.read_ipc(packed).to_series())
-            else:
-                self._loaded = (batch, Grid.load(io.BytesIO(packed)))
-        time: int | float | str = self._loaded[1][row - self._starts[batch]]
+        self._loaded[batch] = (
+            self._loaded.pop(batch) if batch in self._loaded else self._load(batch)
+        )
+        if len(self._loaded) > _MOST_LOADED:
+            del self._loaded[next(iter(self._loaded))]
+        time: int | float | str = self._loaded[batch][row - self._starts[batch]]
         if self._scale != _NUMBER:
             return time
         # A count of nanoseconds has more digits than a float.
-        exact = Decimal(
-            self._numbers.plain(pl.Series([time]))[0] if isinstance(time, str) else time
-        )
+        exact = self._numbers.exact(time) if isinstance(time, str) else Decimal(time)
         return int(exact) if exact == exact.to_integral_value() else float(exact)
+
+    def _load(self, batch: int) -> pl.Series | Grid:
+        start, stop = self._offsets[batch : batch + 2]
+        self._store.seek(start)
+        packed = self._store.read(stop - start)
+        if packed.startswith(np.lib.format.MAGIC_PREFIX):
+            return pl.Series(np.load(io.BytesIO(packed)))
+        if packed.startswith(b"ARROW"):
+            return pl.read_ipc(packed).to_series()
+        return Grid.load(io.BytesIO(packed))
 
     def _choose_scale(
         self, cells: Cells, column: pl.Series, readers: dict[str, Callable[[pl.Series], Array]]
@@ -174,7 +199,7 @@ class Timeline:
                 or text[0].lower() in MISSING
                 or self._numbers.doubt(text[0])
             ):
-                self._refuse(cells, np.array([True]), self._unread)
+                self._refuse(cells, np.array([True]), self._unread, UnreadTimeError)
         what = f"{cells.place(0, self.column)}: {text[0][:40]!r} is neither a number nor a date"
         if self._dt is not None:
             raise InputError(f"{what}, so it cannot give a continuous model its steps")
@@ -192,7 +217,7 @@ class Timeline:
         return doubt or f"{cell!r} is not {self._scale} like the first time"
 
     def _differences(self, cells: Cells, times: Array) -> Array:
-        self._refuse(cells, ~np.isfinite(times), self._unread)
+        self._refuse(cells, ~np.isfinite(times), self._unread, UnreadTimeError)
         # The log's first row has no step; NaN fails every comparison below.
         with np.errstate(over="ignore"):
             steps = np.diff(times, prepend=self._last if len(self._last) else np.nan)
@@ -208,8 +233,14 @@ class Timeline:
         rounding = np.spacing(np.abs(times)) + np.spacing(np.abs(times - differences))
         return np.where(np.abs(differences - dt) <= rounding, dt, differences)
 
-    def _refuse(self, cells: Cells, bad: np.ndarray, cause: Callable[[str], str]) -> None:
+    def _refuse(
+        self,
+        cells: Cells,
+        bad: np.ndarray,
+        cause: Callable[[str], str],
+        kind: type[InputError] = InputError,
+    ) -> None:
         if bad.any():
             row = int(np.argmax(bad))
             cell = cells.text(self.column)[row][:40]
-            raise InputError(f"{cells.place(row, self.column)}: {cause(cell)}")
+            raise kind(f"{cells.place(row, self.column)}: {cause(cell)}")
