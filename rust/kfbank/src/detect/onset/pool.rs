@@ -23,6 +23,9 @@ impl Lifetime {
     }
 }
 
+/// A hypothesis, with its block and lane.
+type Placed<'a, V, S> = (Lead<<V as Lanes>::Real>, &'a Block<V, S>, usize);
+
 /// The filter that hypotheses are born from and measured against.
 #[derive(Clone, Copy)]
 pub(super) struct Reference<'a, V: Lanes, S: Shape> {
@@ -300,8 +303,8 @@ impl<V: Lanes, S: Shape, W: Size, A: Size> Pool<V, S, W, A> {
         });
     }
 
-    /// The best hypothesis, with its block and lane.
-    pub fn lead(&self) -> Option<(Lead<V::Real>, &Block<V, S>, usize)> {
+    /// The best hypothesis.
+    pub fn lead(&self) -> Option<Placed<'_, V, S>> {
         let mut best = None;
         for block in self.blocks_in_use() {
             for (lane, &log_odds) in block.log_odds.lanes().iter().enumerate() {
