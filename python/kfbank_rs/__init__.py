@@ -11,7 +11,16 @@ _LAZY = ("model", "results", "detectors", "scenarios", "fleet", "analysis", "io"
 
 if TYPE_CHECKING:
     from . import scenarios
-    from .analysis import bank_size, calibrate, check_model, evaluate, fit, fit_noise, separability
+    from .analysis import (
+        bank_size,
+        calibrate,
+        check_model,
+        evaluate,
+        fit,
+        fit_noise,
+        sensitivity,
+        separability,
+    )
     from .detectors import (
         GLR,
         IMM,
@@ -76,6 +85,7 @@ __all__ = [
     "run_many",
     "save",
     "scenarios",
+    "sensitivity",
     "separability",
     "simulate",
 ]

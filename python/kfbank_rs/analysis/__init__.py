@@ -8,6 +8,7 @@ from ._evaluate import evaluate
 from ._evaluation import Evaluation
 from ._fit import fit
 from ._noise import fit_noise
+from ._sensitivity import sensitivity
 
 __all__ = [
     "BankSize",
@@ -19,5 +20,6 @@ __all__ = [
     "evaluate",
     "fit",
     "fit_noise",
+    "sensitivity",
     "separability",
 ]

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._base.arrays import Array, finite_array
+from .._base.arrays import Array
 from .._base.settings import number, whole
 from ..detectors import Detector
 from ..detectors._protocol import (
@@ -20,14 +20,15 @@ from ..detectors._protocol import (
     remake,
 )
 from ..errors import InputError
-from ..model._data import Rows, as_inputs
-from ..model._runs import as_runs, paired_logs
+from ..model._data import Rows
+from ..model._runs import as_runs
 from ..results import Calibration, Floats
 from ._healthy import check_constant, healthy_threshold, is_constant
 from ._interval import interval_in_rows
 from ._probe import Probe
 from ._record import Estimate, Record
 from ._splitting import LEAST_PARTICLES, rows_per_particle, split
+from ._typical import typical_inputs
 
 _Detector = TypeVar("_Detector", bound=Detector[Any])
 
@@ -84,10 +85,10 @@ def calibrate(
     effort = number("effort", effort, 0.1, 100, "[]")
     runs = None if healthy is None else as_runs(detector.model, healthy, u)
     if runs is None:
-        inputs = _typical_inputs(detector, u)
+        inputs = typical_inputs(detector.model, u)
         method, found = _from_model(detector, spec, interval, inputs, rng, effort)
     elif is_constant(runs):
-        inputs = _typical_inputs(detector, np.vstack([run.u for run in runs]))
+        inputs = typical_inputs(detector.model, np.vstack([run.u for run in runs]))
         method, found = _from_model(detector, spec, interval, inputs, rng, effort)
         check_constant(detector, found.threshold, runs)
     else:
@@ -108,17 +109,6 @@ def calibrate(
 def _statistic(detector: Detector[Any], runs: list[Rows], threshold: float) -> Floats:
     copies = (remake(detector, threshold=threshold).run(run, keep=()) for run in runs)
     return np.concatenate([result.statistic for result in copies])
-
-
-def _typical_inputs(detector: Detector[Any], u: object) -> Array | None:
-    if u is None:
-        return None
-    model = detector.model
-    logs = [as_inputs(model, log, None) for log, _ in paired_logs(u, None, model.n_inputs)]
-    inputs = finite_array("u", np.vstack(logs))
-    if not len(inputs):
-        raise InputError("u has no rows; give typical inputs, or leave it out")
-    return inputs if inputs.any() else None
 
 
 def _from_model(

@@ -1,0 +1,178 @@
+"""The smallest step on each channel that a detector finds."""
+
+import math
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import _core
+from .._base.settings import whole
+from ..detectors import Detector
+from ..detectors._protocol import DetectorSpec, ThresholdSpec, engine_of, remake, spec_of
+from ..errors import InputError
+from ..model._data import Rows
+from ..model._fitted import channel_names
+from ..model._runs import as_runs
+from ._each_run import each_run
+from ._step_trials import Trial, alarmed, held_channels, recorded, simulated, trials
+from ._typical import typical_inputs
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_LONGEST_WITHIN = 100_000
+# Of 10 k - 1 trials, the step that misses k - 1 is found in 9 new runs of 10, on average.
+_FEWEST_TRIALS, _MOST_TRIALS = 19, 399
+# Roughly the nanoseconds for one pass over all trials and channels.
+_WORK = 1e9
+# Steps are sought within this factor of a channel's noise and spread, and to this ratio.
+_RANGE, _PRECISION = 1e6, 1.02
+_FIRST_PIECE = 8
+
+
+def sensitivity(
+    detector: Detector[Any], *, within: int = 100, healthy: object = None, u: object = None
+) -> "pd.DataFrame":
+    """Return the smallest step on each channel that is found within so many rows in 9 runs of 10.
+
+    A step is a lasting bias of one sensor, which begins once the detector has warmed up. It is
+    found if it brings an alarm that the same rows do not raise without it. The same arguments give
+    the same result.
+
+    Args:
+        detector: Any detector. It is not changed.
+        within: The rows in which the alarm must come, counting that of the onset.
+        healthy: A recorded healthy log to add the steps to, or a list of logs. By default the
+            model is simulated.
+        u: The inputs of that log or those logs. With no log, typical inputs; by default, zero.
+
+    Returns:
+        A pandas frame by channel, in the channels' own units. `up` and `down` are the sizes for
+        each sign, and `step` is the larger, which is found either way. A size is infinite if no
+        step is found.
+
+    Raises:
+        InputError: The log is too short, or does not suit the model.
+
+    Warns:
+        UserWarning: The healthy rows keep the detector in alarm for much of the time.
+    """
+    import pandas as pd
+
+    if not isinstance(detector, Detector):
+        kind = type(detector).__name__
+        raise InputError(f"sensitivity needs a detector, such as InnovationTest(model), not {kind}")
+    spec, model = spec_of(detector), detector.model
+    within = whole("within", within, 1, _LONGEST_WITHIN)
+    count = _trial_count(spec, within)
+    if healthy is None:
+        logs = simulated(detector, typical_inputs(model, u), within, count)
+    else:
+        runs = as_runs(model, healthy, u)
+        each_run(runs, partial(_check_values, detector))
+        logs = recorded(spec, runs, within, count)
+    copy = remake(detector)
+    found = [trial for log in logs for trial in trials(copy, log, within)]
+    found = _usable(found, sum(len(onsets) for _, onsets in logs))
+
+    held = held_channels(run for run, _ in logs)
+    sizes = np.full((model.n_outputs, 2), math.inf)
+    for channel, noise in enumerate(np.sqrt(np.diag(model.R)).tolist()):
+        values = np.concatenate([run.y[:, channel] for run, _ in logs])
+        if found and (values := values[np.isfinite(values)]).size:
+            largest = _RANGE * max(noise, float(values.std()))
+            for side, sign in enumerate((1, -1)):
+                finds = partial(_finds, engine_of(copy), channel, held[channel], sign)
+                sizes[channel, side] = _smallest(finds, found, noise, largest)
+    names = pd.Index(channel_names(model.outputs, model.n_outputs), name="channel")
+    return pd.DataFrame({"step": sizes.max(axis=1), "up": sizes[:, 0], "down": sizes[:, 1]}, names)
+
+
+def _check_values(detector: Detector[Any], run: Rows) -> None:
+    """Have the core name a bad value by its row in the log, before the log is cut into trials."""
+    if np.isinf(run.y).any() or not np.isfinite(run.u).all():
+        remake(detector).run(run, keep=())
+
+
+def _trial_count(spec: DetectorSpec, within: int) -> int:
+    """Plan the work from the sizes and not by the clock, so that results repeat."""
+    channels = next(iter(spec.models.values())).n_outputs
+    one_filter = 30 + (spec.states + channels) ** 2
+    if spec.USES_TERMS:
+        row = 60.0 * channels
+    else:
+        row = (
+            spec.cost(one_filter)
+            if isinstance(spec, ThresholdSpec)
+            else one_filter * len(spec.models)
+        )
+    affordable = 10 * round(_WORK / (channels * within * row) / 10) - 1
+    return min(max(affordable, _FEWEST_TRIALS), _MOST_TRIALS)
+
+
+def _usable(found: list[Trial], planned: int) -> list[Trial]:
+    """Return the trials with no false alarm; or all, if calm is too rare to speak for the log."""
+    calm = [trial for trial in found if not trial.busy]
+    if len(calm) >= planned / 2:
+        return calm
+    rare = len(calm) < planned / 5
+    warnings.warn(
+        f"with no step, the detector is in alarm in {planned - len(calm)} of {planned} healthy "
+        "stretches; "
+        + ("such alarms can hide a step of any size" if rare else "the sizes are for the others")
+        + ". Calibrate it on these rows, or to a longer interval",
+        UserWarning,
+        stacklevel=3,
+    )
+    return found if rare else calm
+
+
+def _finds(
+    engine: _core.Engine, channel: int, held: bool, sign: int, trial: Trial, size: float
+) -> bool:
+    """Whether a step brings an alarm of its own."""
+    y, u = trial.rows.y.copy(), trial.rows.u
+    # A held sensor shows the step at its next reading.
+    column = y[:, channel]
+    fresh = np.logical_or.accumulate(column != trial.before[channel]) if held else True
+    column += sign * size * fresh
+    engine.load(trial.state)
+    start = 0
+    while start < len(y):
+        rows = slice(start, start := 2 * start + _FIRST_PIECE)
+        if alarmed(engine.run(y[rows], u[rows], (), [])[2]) - trial.busy:
+            return True
+    return False
+
+
+def _smallest(
+    finds: Callable[[Trial, float], bool], queue: list[Trial], noise: float, largest: float
+) -> float:
+    """Search for the least size that nine tenths of the trials find."""
+    allowed = max(round((len(queue) + 1) / 10) - 1, 0)
+
+    def is_enough(size: float) -> bool:
+        missed = 0
+        for place, trial in enumerate(queue):
+            if not finds(trial, size):
+                # With the hard trials in front, a size that is too small fails after a few.
+                queue.insert(0, queue.pop(place))
+                if (missed := missed + 1) > allowed:
+                    return False
+        return True
+
+    low, high, size = 0.0, math.inf, noise / 2
+    while high > max(low * _PRECISION, noise / _RANGE) and low < largest:
+        if is_enough(size):
+            high = size
+        else:
+            low = size
+        # A failure costs less than a success, so the search leans low.
+        if math.isinf(high):
+            size *= 1.5
+        else:
+            size = low * (high / low) ** 0.3 if low else high / 8
+    return high
