@@ -6,13 +6,24 @@ from typing import Any, Literal, TypeAlias, final
 import numpy as np
 from numpy.typing import NDArray
 
+from .detectors._channel_layout import Layout
 from .detectors._design import Design
 
 _Array: TypeAlias = NDArray[np.float64]
-# Index, onset, fault, statistic, candidates, magnitude, its deviation, and shares by channel.
+# Index, onset, fault, statistic, candidates, magnitude, its deviation, shares, and symptom.
 AlarmFields: TypeAlias = tuple[
-    int, int | None, int | None, float, list[int], float | None, float | None, list[float] | None
+    int,
+    int | None,
+    int | None,
+    float,
+    list[int],
+    float | None,
+    float | None,
+    list[float] | None,
+    str | None,
 ]
+# Start, end, channel, symptom and peak.
+EpisodeFields: TypeAlias = tuple[int, int | None, int, str, float]
 
 VERSION: str
 
@@ -26,8 +37,8 @@ class Engine:
         u: _Array,
         keep: Sequence[str],
         per_row: Sequence[tuple[int, str, _Array]],
-    ) -> tuple[NDArray[Any], list[NDArray[Any]], list[AlarmFields]]:
-        """Return the statistic, the outputs in `keep` and the alarms, or raise and change nothing.
+    ) -> tuple[NDArray[Any], list[NDArray[Any]], list[AlarmFields], list[EpisodeFields]]:
+        """Return the statistic, kept outputs, alarms and episodes, or raise and change nothing.
 
         Each of `per_row` is a model's number, a matrix's name, and that matrix for each row.
         """
@@ -44,6 +55,7 @@ class Engine:
     def firmware_bytes(self, table_ages: int, steady_only: bool) -> int:
         """Return a bound on the size of its state with fixed sizes."""
 
+    def open_episodes(self) -> list[EpisodeFields]: ...
     def reset(self) -> None: ...
     def save(self) -> bytes: ...
     def load(self, state: bytes) -> None: ...
@@ -66,6 +78,8 @@ def isolation_bank(
 ) -> Engine: ...
 def imm(design: Design, settings: Mapping[str, object], transition: Sequence[float]) -> Engine: ...
 def glr(design: Design, settings: Mapping[str, object]) -> Engine: ...
+def channel_averages() -> list[tuple[str, bool, float, float, float]]: ...
+def channel_bank(design: Design, settings: Mapping[str, Any], layout: Layout | None) -> Engine: ...
 def detection_filter(design: Design, settings: Mapping[str, object]) -> Engine: ...
 def innovation_test(design: Design, settings: Mapping[str, object]) -> Engine: ...
 def predictor_test(design: Design, settings: Mapping[str, object], quiet: int) -> Engine: ...

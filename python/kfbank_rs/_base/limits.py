@@ -7,6 +7,8 @@ from ..errors import InputError
 MAX_STATES: Final = 512
 MAX_CHANNELS: Final = 256
 MAX_INPUTS: Final = 256
+# The past values that a fitted model may keep under a channel bank.
+MAX_HISTORY: Final = 2**20
 MAX_MODELS: Final = 4096
 MAX_BANK_BYTES: Final = 4 * 2**30
 

@@ -1,22 +1,22 @@
-"""A sparse autoregression of standardised channels, one equation after another.
-
-Channel j is regressed on the past of all channels and inputs, on the present inputs, and on the
-present of the channels before it. The equations' errors are then uncorrelated, so each can choose
-its terms alone, and a channel that nearly copies another costs a single term.
-"""
+"""Sparse autoregressions of standardised channels, in which each equation chooses its terms."""
 
 import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from .._base.arrays import Array
+from ..model._terms import Equation
+from ._moments import moments
 
 Mask: TypeAlias = NDArray[np.bool_]
 Rows: TypeAlias = NDArray[np.intp]
+# What an equation may read: see `Channel`.
+Kind: TypeAlias = Literal["alone", "together", "chained"]
 
 # The least noise, as a share of a channel's variance. It keeps R definite for exact copies.
 LEAST_VARIANCE = 1e-10
@@ -25,96 +25,113 @@ _DICKEY_FULLER = -2.86
 # A drifting level will leave the range that was fitted, so it needs this much more evidence.
 _DRIFT_CAUTION = 4
 _LEAST_ROWS = 10
-_CHUNK = 4096
+_FOLDS = 5
 
 
 @dataclass(frozen=True, eq=False)
-class Autoregression:
-    """For each channel j: `sum(weights[j, lag] @ row[k - lag]) - constant[j]` is white noise."""
+class Table:
+    """Logs end to end, to regress on."""
 
-    weights: Array
-    """Channels by lags by columns; a row has the channels and then the inputs."""
-    constant: Array
-    variance: Array
-    drifting: Mask
+    data: Array
+    """Rows by channels and then inputs, with no gaps."""
+    seen: Mask
+    """Rows by channels: the values that an equation is to predict."""
+    age: Rows
+    """Each row's number in its own log."""
+    order: int
+    delayed: tuple[tuple[int, int], ...] = ()
+    """Columns whose lags are tried again from a delay onward, each with that delay."""
+    turning: tuple[int, ...] = ()
+    """Angles that go right round, so that only their steps mean anything."""
 
     @property
-    def order(self) -> int:
-        """The longest lag that an equation may use."""
-        return int(self.weights.shape[1]) - 1
-
-    def errors(self, data: Array) -> Array:
-        """Return each equation's error, for the rows that have a full past."""
-        order = self.order
-        terms = (
-            data[order - lag : len(data) - lag] @ self.weights[:, lag].T for lag in range(order + 1)
-        )
-        return sum(terms, -self.constant)
+    def rows(self) -> Rows:
+        """The rows that have a full past in their own log."""
+        reach = self.order + max((delay for _, delay in self.delayed), default=0)
+        return np.flatnonzero(self.age >= reach)
 
 
-def regress(data: Array, seen: Mask, order: int, rows: Rows) -> Autoregression:
-    """Fit each equation on those of `rows` in which its channel was seen. `data` has no gaps."""
-    channels, width = seen.shape[1], data.shape[1]
-    total = _moments(data, order, rows)
-    measured = [rows[seen[rows, j]] for j in range(channels)]
-    measured = [some if len(some) >= _LEAST_ROWS else rows for some in measured]
-    drifting = np.zeros(width, dtype=bool)
-    for j, some in enumerate(measured):
-        drifting[j] = _drifts(_moments(data[:, j : j + 1], order, some))
-    weights, variance = np.empty((channels, len(total) - 1)), np.empty(channels)
-    for j, some in enumerate(measured):
-        sums = total
-        if 2 * len(some) < len(rows):
-            sums = _moments(data, order, some)
-        elif len(some) < len(rows):
-            sums = total - _moments(data, order, rows[~seen[rows, j]])
-        weights[j], variance[j] = _equation(sums, j, channels, drifting)
-    lags = weights[:, :-1].reshape(channels, order + 1, width)
-    return Autoregression(lags, -weights[:, -1], variance, drifting[:channels])
+def errors_of(equation: Equation, channel: int, data: Array, rows: Rows) -> Array:
+    """Return the channel less the equation's prediction, in `rows`."""
+    errors = data[rows, channel] - equation.constant
+    for column, lag, weight in zip(equation.columns, equation.lags, equation.weights, strict=True):
+        errors -= weight * data[rows - lag, column]
+    return np.asarray(errors)
 
 
-def _moments(data: Array, order: int, rows: Rows) -> Array:
-    """Return the sums of products of [row k, row k - 1, ..., row k - order, 1, 0] over `rows`.
+def drifting_columns(table: Table) -> Mask:
+    """Return which columns a unit root cannot be ruled out for."""
+    drifting, rows = np.zeros(table.data.shape[1], dtype=bool), table.rows
+    for j in range(table.seen.shape[1]):
+        sums = moments(table.data[:, j : j + 1], table.order, _targets(table, j, rows))
+        drifting[j] = j in table.turning or _drifts(sums)
+    return drifting
 
-    With the 0, every candidate term is the difference of two entries.
 
-    One lag further back, a stretch of consecutive rows has the same products but for one row at
-    each end. So only the products with row k are summed in full, which is `order` times less work.
+def regress(table: Table, kind: Kind, drifting: Mask) -> list[Equation]:
+    """Return an equation for each channel."""
+    found = {
+        j: _equation(table, sums[0], j, kind, drifting)
+        for channels, _, sums in _shared_moments(table, 1)
+        for j in channels
+    }
+    return [found[j] for j in sorted(found)]
+
+
+def cross_validate(
+    table: Table, kinds: Sequence[Kind], drifting: Mask
+) -> list[tuple[list[Equation], Array]]:
+    """Return each kind's equations, and its errors on held-out rows, with NaN in other rows.
+
+    Each block of rows is predicted by a fit, choice of terms included, to the other blocks.
     """
-    taken = np.zeros(len(data) + 1, dtype=bool)
-    taken[rows] = True
-    before, last = np.flatnonzero(np.diff(taken)).reshape(-1, 2).T
-    if 4 * len(last) > len(rows) or order * len(rows) < len(data):
-        return _moments_by_row(data, order, rows)
-    width = data.shape[1]
-    size = (order + 1) * width
-    present = np.hstack([data, np.ones((len(data), 1))]) * taken[:-1, None]
-    first = np.zeros((order + 1, width + 1, width))
-    for start in range(order, len(data), _CHUNK):
-        part = present[start : start + _CHUNK].T
-        for lag in range(order + 1):
-            first[lag] += part @ data[start - lag : start - lag + part.shape[1]]
-    total = np.zeros((size + 2, size + 2))
-    total[[*range(width), size], :size] = np.hstack(list(first))
-    total[size, size] = len(rows)
-    ends = _moments_by_row(data, order - 1, before) - _moments_by_row(data, order - 1, last)
-    for at in range(0, size - width, width):
-        earlier = slice(at, at + width), slice(at, size - width)
-        total[at + width : at + 2 * width, at + width : size] = total[earlier] + ends[earlier]
-    total[:size, size] = total[size, :size]
-    return np.triu(total) + np.triu(total, 1).T
+    found: dict[tuple[Kind, int], Equation] = {}
+    errors = {kind: np.full(table.seen.shape, np.nan) for kind in kinds}
+    for channels, blocks, sums in _shared_moments(table, _FOLDS):
+        total = sum(sums[1:], sums[0])
+        for kind in kinds:
+            found |= {(kind, j): _equation(table, total, j, kind, drifting) for j in channels}
+        for block, own in zip(blocks, sums, strict=True):
+            others = total - own
+            for kind in kinds:
+                for j in channels:
+                    equation = _equation(table, others, j, kind, drifting)
+                    errors[kind][block, j] = errors_of(equation, j, table.data, block)
+    channels = list(range(table.seen.shape[1]))
+    return [([found[kind, j] for j in channels], errors[kind]) for kind in kinds]
 
 
-def _moments_by_row(data: Array, order: int, rows: Rows) -> Array:
-    """Return the same sums term by term, which suits few or scattered rows."""
-    windows = sliding_window_view(data, order + 1, axis=0)[:, :, ::-1].transpose(0, 2, 1)
-    size = (order + 1) * data.shape[1]
-    total = np.zeros((size + 2, size + 2))
-    for start in range(0, len(rows), _CHUNK):
-        part = windows[rows[start : start + _CHUNK] - order].reshape(-1, size)
-        part = np.hstack([part, np.ones((len(part), 1))])
-        total[:-1, :-1] += part.T @ part
-    return total
+def _targets(table: Table, channel: int, rows: Rows) -> Rows:
+    some = rows[table.seen[rows, channel]]
+    return some if len(some) >= _LEAST_ROWS else rows
+
+
+def _shared_moments(
+    table: Table, folds: int
+) -> Iterator[tuple[list[int], list[Rows], list[Array]]]:
+    """Yield channels that were seen in the same rows, blocks of those rows, and their moments."""
+    copies = [np.roll(table.data[:, column], delay) for column, delay in table.delayed]
+    data, rows = np.column_stack([table.data, *copies]), table.rows
+    groups = defaultdict(list)
+    for j in range(table.seen.shape[1]):
+        groups[np.packbits(table.seen[rows, j]).tobytes()].append(j)
+    blocks = np.array_split(rows, folds)
+    whole: list[Array] = []
+    for channels in groups.values():
+        targets = _targets(table, channels[0], rows)
+        parts = [np.intersect1d(block, targets, assume_unique=True) for block in blocks]
+        if 2 * len(targets) < len(rows):
+            parts = np.array_split(targets, folds)
+            yield channels, parts, [moments(data, table.order, part) for part in parts]
+            continue
+        # With few rows missing, it is quicker to take those out of the sums over all.
+        whole = whole or [moments(data, table.order, block) for block in blocks]
+        missing = [np.setdiff1d(block, targets, assume_unique=True) for block in blocks]
+        sums = [
+            own - moments(data, table.order, gone) if len(gone) else own
+            for own, gone in zip(whole, missing, strict=True)
+        ]
+        yield channels, parts, sums
 
 
 def _drifts(sums: Array) -> bool:
@@ -136,13 +153,22 @@ def _drifts(sums: Array) -> bool:
     return bool(tests and min(tests)[1] > _DICKEY_FULLER)
 
 
-def _equation(sums: Array, j: int, channels: int, drifting: Mask) -> tuple[Array, float]:
-    """Return channel j's weights on the entries of `_moments`, and the variance of its error."""
-    width, count = len(drifting), float(sums[-2, -2])
+def _equation(table: Table, sums: Array, j: int, kind: Kind, drifting: Mask) -> Equation:
+    """Return channel j's equation, from the `moments` of the columns and their delayed copies."""
+    sources = [(column, 0) for column in range(table.data.shape[1])] + list(table.delayed)
+    width, count = len(sources), float(sums[-2, -2])
     one, zero = len(sums) - 2, len(sums) - 1
-    lag, column = np.divmod(np.arange(one), width)
-    levels = np.flatnonzero((lag > 0) | (column < j) | (column >= channels))
-    steps = levels[levels + width < one]
+    lag, place = np.divmod(np.arange(one), width)
+    column, delay = np.array(sources)[place].T
+    lag += delay
+    is_input = column >= table.seen.shape[1]
+    allowed = {
+        "alone": (lag > 0) & (column == j),
+        "together": (lag > 0) | (column != j),
+        "chained": (lag > 0) | (column < j),
+    }[kind]
+    usable = np.flatnonzero(allowed | is_input)
+    levels, steps = usable[~np.isin(column[usable], table.turning)], usable[usable + width < one]
     # The candidates are levels, steps from one row to the next, and the constant. Last comes
     # the target, which for a drifting channel is its step.
     plus = np.concatenate([levels, steps, [one, j]])
@@ -171,7 +197,15 @@ def _equation(sums: Array, j: int, channels: int, drifting: Mask) -> tuple[Array
         np.add.at(weights, ends[[*chosen, -1]], sign * np.append(-slopes, 1))
     # The final prediction error: the variance on new rows, which the slopes' errors add to.
     variance = squares / (count - len(chosen)) * (1 + len(chosen) / count)
-    return weights[:-1], max(variance, LEAST_VARIANCE)
+    weights[j] = 0
+    used = np.flatnonzero(weights[:one])
+    return Equation(
+        columns=tuple(column[used].tolist()),
+        lags=tuple(lag[used].tolist()),
+        weights=tuple((-weights[used]).tolist()),
+        constant=float(-weights[one]),
+        deviation=math.sqrt(max(variance, LEAST_VARIANCE)),
+    )
 
 
 def _select(

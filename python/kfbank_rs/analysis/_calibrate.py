@@ -12,18 +12,21 @@ import numpy as np
 from .._base.arrays import Array
 from .._base.settings import number, whole
 from ..detectors import Detector
+from ..detectors._channel_limits import Limits
 from ..detectors._protocol import (
     ThresholdSpec,
     UnsettledError,
     calibrated,
     calibration_spec,
     remake,
+    with_calibration,
 )
 from ..errors import InputError
 from ..model._data import Rows
 from ..model._runs import as_runs
 from ..results import Calibration, Floats
 from ._healthy import check_constant, healthy_threshold, is_constant
+from ._healthy_limits import healthy_limits
 from ._interval import interval_in_rows
 from ._probe import Probe
 from ._record import Estimate, Record
@@ -56,8 +59,8 @@ def calibrate(
     Its `calibration` holds a 95% confidence interval for the threshold, and the method.
 
     Args:
-        detector: An `OnsetBank`, `GLR`, `DetectionFilter`, `InnovationTest` or `PredictorTest`.
-            It is not changed.
+        detector: A `ChannelBank`, `OnsetBank`, `GLR`, `DetectionFilter`, `InnovationTest` or
+            `PredictorTest`. It is not changed. A `ChannelBank` gets new `limits`.
         false_alarm_interval: The mean number of rows to the first alarm from a healthy, settled
             start. From 10 to 1e15. Or a duration, such as `"24 h"` or a timedelta, which needs
             the model's `dt` in seconds, or a healthy frame with dates.
@@ -84,6 +87,8 @@ def calibrate(
     rng = np.random.default_rng(whole("seed", seed, 0))
     effort = number("effort", effort, 0.1, 100, "[]")
     runs = None if healthy is None else as_runs(detector.model, healthy, u)
+    if (limits := spec.model_limits(interval)) is not None:
+        return _by_channel(detector, interval, limits, runs)
     if runs is None:
         inputs = typical_inputs(detector.model, u)
         method, found = _from_model(detector, spec, interval, inputs, rng, effort)
@@ -104,6 +109,23 @@ def calibrate(
         false_alarm_interval=interval, threshold=threshold, low=low, high=high, method=method
     )
     return calibrated(detector, calibration)
+
+
+def _by_channel(
+    detector: _Detector, interval: float, limits: list[Limits], runs: list[Rows] | None
+) -> _Detector:
+    """Return a detector whose channels have limits of their own, and whose threshold is 1."""
+    method, low, high = "formula", 1.0, 1.0
+    if runs is not None:
+        method, (limits, low, high) = (
+            "healthy log",
+            healthy_limits(detector, interval, limits, runs),
+        )
+    calibration = Calibration(
+        false_alarm_interval=interval, threshold=1.0, low=low, high=high, method=method
+    )
+    made = remake(detector, threshold=1.0, limits=[own.numbers() for own in limits])
+    return with_calibration(made, calibration)
 
 
 def _statistic(detector: Detector[Any], runs: list[Rows], threshold: float) -> Floats:

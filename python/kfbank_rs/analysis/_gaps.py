@@ -1,56 +1,56 @@
 """Fitting an autoregression to a log with gaps, by stochastic expectation-maximisation."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from .._base.arrays import Array
-from ._autoregression import Autoregression, Mask, regress
+from ..model._terms import Equation
+from ._autoregression import Table, drifting_columns, errors_of, regress
 
 _ROUNDS = 12
 
 
-def regress_with_gaps(data: Array, seen: Mask, order: int) -> tuple[Autoregression, Array]:
-    """Return the autoregression, and `data` with its gaps filled by a draw from it.
+def with_drawn_gaps(table: Table) -> Table:
+    """Return the table with its gaps, which hold the last readings, drawn from an autoregression.
 
     A draw has the noise that a measurement would have had. Interpolated values are too smooth,
     and would make the channels look more predictable than they are.
     """
-    rows = np.arange(order, len(data))
-    filled = data.copy()
-    for j, measured in enumerate(seen.T):
-        latest = np.maximum.accumulate(np.where(measured, np.arange(len(data)), measured.argmax()))
-        filled[:, j] = data[latest, j]
-    random = np.random.default_rng(0)
-    fitted = regress(filled, seen, order, rows)
-    for _ in range(0 if seen.all() else _ROUNDS):
-        _redraw(filled, seen, fitted, random)
-        fitted = regress(filled, seen, order, rows)
-    return fitted, filled
+    if table.seen.all():
+        return table
+    table, random = replace(table, data=table.data.copy()), np.random.default_rng(0)
+    # A few gaps have little pull on the fit.
+    for _ in range(_ROUNDS if table.seen.mean(axis=0).min() < 0.98 else 2):
+        _redraw(table, regress(table, "chained", drifting_columns(table)), random)
+    return table
 
 
-def _redraw(filled: Array, seen: Mask, fitted: Autoregression, random: np.random.Generator) -> None:
+def _redraw(table: Table, equations: list[Equation], random: np.random.Generator) -> None:
     """Draw all missing values anew, given all measured ones.
 
     The values that bring the equations' errors closest to fresh noise are such a draw.
     """
-    from scipy.sparse import coo_array, diags_array
+    from scipy.sparse import coo_array
     from scipy.sparse.linalg import splu
 
-    order, channels = fitted.order, seen.shape[1]
-    deviation = np.sqrt(fitted.variance)
-    errors = fitted.errors(filled) / deviation
-    row, channel = np.nonzero(~seen)
-    parts = []
-    for j in np.unique(channel):
-        unknown = np.flatnonzero(channel == j)[:, None]
-        equation, lag = np.nonzero(fitted.weights[:, :, j])
-        at = row[unknown] + lag - order
-        slope = fitted.weights[equation, lag, j] / deviation[equation]
-        entries = np.broadcast_arrays(slope, at * channels + equation, unknown)
-        parts.append([entry[(at >= 0) & (at < len(errors))] for entry in entries])
-    values, equations, unknowns = map(np.concatenate, zip(*parts, strict=True))
-    slopes = coo_array((values, (equations, unknowns)), shape=(errors.size, len(row))).tocsc()
-    # The first rows have no equations of their own, so they stay near where they were.
-    normal = slopes.T @ slopes + diags_array((row < order) + 1e-9)
+    rows, channels = table.rows, len(equations)
+    row, channel = np.nonzero(~table.seen)
+    unknowns_of = [np.flatnonzero(channel == column) for column in range(table.data.shape[1])]
+    place = np.full(len(table.data) + len(table.data) - len(rows), -1)
+    place[rows] = np.arange(len(rows))
+    errors, parts = np.empty((len(rows), channels)), []
+    for j, own in enumerate(equations):
+        errors[:, j] = errors_of(own, j, table.data, rows) / own.deviation
+        terms = zip((j, *own.columns), (0, *own.lags), (-1.0, *own.weights), strict=True)
+        for column, lag, weight in terms:
+            at = place[row[unknowns_of[column]] + lag]
+            unknowns, at = unknowns_of[column][at >= 0], at[at >= 0]
+            parts.append((np.full(len(at), -weight / own.deviation), at * channels + j, unknowns))
+    values, places, unknowns = map(np.concatenate, zip(*parts, strict=True))
+    slopes = coo_array((values, (places, unknowns)), shape=(errors.size, len(row))).tocsc()
+    # A log's first rows have no equations of their own, so they stay near where they were.
+    each = np.arange(len(row))
+    normal = slopes.T @ slopes + coo_array(((place[row] < 0) + 1e-9, (each, each)))
     solver = splu(normal.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0)
     noise = random.standard_normal(errors.size)
-    filled[row, channel] += solver.solve(slopes.T @ (noise - errors.ravel()))
+    table.data[row, channel] += solver.solve(slopes.T @ (noise - errors.ravel()))

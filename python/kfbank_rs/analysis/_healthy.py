@@ -53,12 +53,17 @@ def healthy_threshold(detector: Detector[Any], interval: float, runs: list[Rows]
     if message := _far_above(detector, interval, found.threshold, screened, peaks):
         _warn(message)
     if (rows := sum(int(_measured(run).sum()) for run in runs)) < 3 * interval:
-        _warn(
-            f"the healthy log has {rows} measured rows, too few to support a false-alarm interval "
-            f"of {interval:g}, which takes {3 * interval:g}. The threshold {found.threshold:.4g} "
-            "extrapolates the log's peaks, and allows for nothing that the log does not show"
-        )
+        _warn(short_log_warning(rows, interval, f"The threshold {found.threshold:.4g}"))
     return found
+
+
+def short_log_warning(rows: int, interval: float, what: str) -> str:
+    """Return the words for a log of under three intervals, from which `what` was found."""
+    return (
+        f"the healthy log has {rows} measured rows, too few to support a false-alarm interval of "
+        f"{interval:g}, which takes {3 * interval:g}. {what} extrapolates the log's peaks, and "
+        "allows for nothing that the log does not show"
+    )
 
 
 def statistics(detector: Detector[Any], runs: Sequence[Rows]) -> list[Array]:

@@ -3,6 +3,7 @@
 from .. import results as _results
 from . import _kalman, _registry
 from ._base import Detector
+from ._channels import ChannelBank
 from ._detection import DetectionFilter
 from ._glr import GLR
 from ._imm import IMM
@@ -19,6 +20,7 @@ __all__ = [
     "GLR",
     "IMM",
     "SPRT",
+    "ChannelBank",
     "DetectionFilter",
     "Detector",
     "InnovationTest",

@@ -13,17 +13,27 @@ from ..model import Model
 from ..model._data import as_row, as_rows
 from ..model._fitted import channel_names
 from ..model._matrices import check_compatible
-from ..results import Alarm, Calibration, Context, DetectorResult, Floats, Result
+from ..results import (
+    Alarm,
+    Calibration,
+    Context,
+    DetectorResult,
+    Episode,
+    EpisodeResult,
+    Floats,
+    Result,
+)
 from ._design import PerRow, as_one_row, per_row_changes
 from ._protocol import DetectorSpec, Spec
 
 if TYPE_CHECKING:
-    from .._core import AlarmFields
+    from .._core import AlarmFields, EpisodeFields
 
 PICKLE_FORMAT = 1
 
 _Result = TypeVar("_Result", bound=Result)
 _Detection = TypeVar("_Detection", bound=DetectorResult)
+_Episodes = TypeVar("_Episodes", bound=EpisodeResult)
 _Value = TypeVar("_Value")
 
 
@@ -105,11 +115,13 @@ class Recursion(ABC, Generic[_Result]):
         measured, inputs = as_rows(self._model, y, u)
         changes = self._changes(len(measured), per_row) if per_row else []
         context = Context(self.rows, measured, self._channels, self._names, self._level())
-        statistic, arrays, alarms = self._engine.run(measured, inputs, kept, changes)
+        statistic, arrays, alarms, episodes = self._engine.run(measured, inputs, kept, changes)
         outputs = dict.fromkeys(self._spec.OUTPUTS)
         for name, array in zip(kept, arrays, strict=True):
             outputs[name] = array.astype(types[name]) if name in types else array
         summary = self._summary(statistic, alarms)
+        if issubclass(self._spec.RESULT, EpisodeResult):
+            summary["episodes"] = self._episodes(episodes)
         return cast(_Result, self._spec.RESULT(_context=context, **outputs, **summary))
 
     def reset(self) -> None:
@@ -141,6 +153,12 @@ class Recursion(ABC, Generic[_Result]):
         changes = per_row_changes(self._spec.models, rows, per_row, at_start=self.rows == 0)
         self._spec.check_per_row([matrix for _, matrix, _ in changes], self._engine)
         return changes
+
+    def _episodes(self, episodes: "list[EpisodeFields]") -> list[Episode]:
+        return [
+            Episode(start=start, end=end, channel=self._channels[channel], symptom=sign, peak=peak)
+            for start, end, channel, sign, peak in sorted(episodes, key=_by_start)
+        ]
 
     def _level(self) -> float | None:
         """Return the threshold to draw."""
@@ -221,21 +239,41 @@ class Detector(Recursion[_Detection]):
         return {"statistic": statistic, "alarms": self._alarms(alarms)}
 
     def _alarms(self, alarms: "list[AlarmFields]") -> list[Alarm]:
-        names = self._names
-        return [
-            Alarm(
-                index=index,
-                onset=onset,
-                fault=None if fault is None else names[fault],
-                statistic=statistic,
-                candidates=tuple(names[candidate] for candidate in candidates) or None,
-                isolated=len(candidates) == 1 if candidates else None,
-                magnitude=magnitude,
-                magnitude_std=deviation,
-                shares=None if shares is None else dict(zip(self._channels, shares, strict=True)),
-            )
-            for index, onset, fault, statistic, candidates, magnitude, deviation, shares in alarms
-        ]
+        return [self._alarm(fields) for fields in alarms]
+
+    def _alarm(self, fields: "AlarmFields") -> Alarm:
+        index, onset, fault, statistic, candidates, magnitude, deviation, shares, symptom = fields
+        # An alarm with a symptom names a channel in place of a fault.
+        named = None if fault is None else self._names[fault]
+        return Alarm(
+            index=index,
+            onset=onset,
+            fault=None if symptom else named,
+            statistic=statistic,
+            candidates=tuple(self._names[candidate] for candidate in candidates) or None,
+            isolated=len(candidates) == 1 if candidates else None,
+            magnitude=magnitude,
+            magnitude_std=deviation,
+            shares=None if shares is None else dict(zip(self._channels, shares, strict=True)),
+            channel=named if symptom else None,
+            symptom=symptom,
+        )
+
+
+class EpisodeDetector(Detector[_Episodes]):
+    """A detector whose alarms end."""
+
+    flag = Latest[bool]("Whether the latest row is in alarm.", bool)
+
+    @property
+    def episodes(self) -> list[Episode]:
+        """The episodes that go on, or that ended so lately that a relapse would prolong them."""
+        return self._episodes(self._engine.open_episodes())
+
+
+def _by_start(episode: "EpisodeFields") -> tuple[int, int]:
+    start, _, channel, _, _ = episode
+    return start, channel
 
 
 def _with_all_names(models: list[Model]) -> Model:

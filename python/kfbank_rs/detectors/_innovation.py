@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from numpy.typing import DTypeLike
 
@@ -11,15 +11,15 @@ from .._base import rust
 from .._base.settings import choice, number, precision, whole
 from ..model import Model
 from ..model._matrices import check_compatible
-from ..results import DetectorResult
-from ._base import Detector, Setting
+from ..results import EpisodeResult
+from ._base import Detector, EpisodeDetector, Setting
 from ._design import Design, Form
 from ._innovation_levels import level
 from ._plan import Plan
 from ._protocol import OneModel, ThresholdSpec
 
 
-class InnovationTest(Detector[DetectorResult]):
+class InnovationTest(EpisodeDetector[EpisodeResult]):
     """Alarms when the data stops fitting the model, and says which channels are to blame.
 
     Each statistic has the scale of a chi-square with one degree of freedom for each channel.
@@ -76,6 +76,9 @@ class InnovationSpec(OneModel, ThresholdSpec):
     quiet: int
 
     KIND = "innovation"
+    RESULT = EpisodeResult
+    OUTPUTS = ("flag",)
+    TYPES: ClassVar[dict[str, type]] = {"flag": bool}
 
     def build(self, design: Design) -> _core.Engine:
         return _core.innovation_test(design, self.arguments())

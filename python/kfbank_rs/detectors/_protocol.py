@@ -16,6 +16,7 @@ from .._base.arrays import Array
 from ..errors import InputError
 from ..model import Model
 from ..results import Calibration, DetectorResult, Result
+from ._channel_limits import Limits
 from ._design import Design, Form, make_design
 from ._fault_tables import FaultTables, Table
 from ._innovation_levels import level
@@ -226,6 +227,10 @@ class ThresholdSpec(DetectorSpec):
 
     def exact_threshold(self, interval: float) -> float | None:
         """Return the threshold for a false-alarm interval, if a formula gives it."""
+        return None
+
+    def model_limits(self, interval: float) -> list[Limits] | None:
+        """Return the limits that its model gives each channel, if they have limits of their own."""
         return None
 
     def rough_threshold(self, interval: float) -> float | None:

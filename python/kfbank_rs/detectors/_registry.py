@@ -2,7 +2,18 @@
 
 from typing import Any
 
-from . import _detection, _glr, _imm, _innovation, _isolation, _onset, _particle, _predictor, _sprt
+from . import (
+    _channels,
+    _detection,
+    _glr,
+    _imm,
+    _innovation,
+    _isolation,
+    _onset,
+    _particle,
+    _predictor,
+    _sprt,
+)
 from ._base import Detector
 from ._protocol import DetectorSpec
 
@@ -15,5 +26,6 @@ DETECTORS: dict[type[Detector[Any]], type[DetectorSpec]] = {
     _glr.GLR: _glr.GLRSpec,
     _detection.DetectionFilter: _detection.DetectionSpec,
     _innovation.InnovationTest: _innovation.InnovationSpec,
+    _channels.ChannelBank: _channels.ChannelSpec,
     _predictor.PredictorTest: _predictor.PredictorSpec,
 }

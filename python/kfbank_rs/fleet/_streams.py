@@ -54,5 +54,9 @@ def _join(joined: dict[str, Any], piece: Result, span: slice, rows: int) -> None
             if name not in joined:
                 joined[name] = np.empty((rows, *value.shape[1:]), value.dtype)
             joined[name][span] = value
+        elif name == "episodes":
+            # A piece lists again those that were open before it, as they are now.
+            latest = {(own.start, own.channel): own for own in [*joined.get(name, []), *value]}
+            joined[name] = list(latest.values())
         elif isinstance(value, list):
             joined.setdefault(name, []).extend(value)

@@ -21,7 +21,7 @@ from ..detectors._protocol import DetectorSpec, with_calibration
 from ..detectors._registry import DETECTORS
 from ..errors import InputError
 from ..model import Model
-from ..model._terms import model_from_terms
+from ..model._realise import model_from_terms
 from ._calibration_line import read_calibration
 
 FORMAT = 1

@@ -19,8 +19,8 @@ from ..errors import InputError
 from ..model import Model
 from ..model._linear import given_arguments
 from ..model._matrices import initial_state
+from ..model._realise import model_from_terms, terms_table
 from ..model._shapes import AXES, default, read_sizes
-from ..model._terms import model_from_terms, terms_table
 from ._calibration_line import calibration_line
 from ._monitor import KINDS, MOST_CHARACTERS, least_format, read_design
 from ._toml import as_plain, comment_lines, table_lines

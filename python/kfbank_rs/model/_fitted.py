@@ -1,7 +1,7 @@
 """What a fitted model carries: its report, and a memory of the rows that it was fitted to."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 _MOST_LISTED = 12
 _MARKED_ROWS = 8
+_NOTES = ("wrong_size", "not_white", "exact", "drifting")
+_KINDS = ("held", "angles")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -42,6 +44,12 @@ class ModelReport:
     """The channels in which `fit` found no noise: constants, or sums of other channels."""
     drifting: tuple[str, ...] = ()
     """The channels in which `fit` could not rule out a drift."""
+    held: tuple[str, ...] = ()
+    """The channels that `fit` found to be read seldom, and held or missing in between."""
+    angles: tuple[str, ...] = ()
+    """The channels that `fit` took for angles."""
+    wild: tuple[tuple[int, int, str], ...] = ()
+    """The log, row and channel of each value that `fit` set aside."""
 
     @property
     def white(self) -> bool:
@@ -58,7 +66,7 @@ class ModelReport:
         import pandas as pd
 
         columns = {name: getattr(self, name) for name in ("size", "mean", "correlation")}
-        for name in ("wrong_size", "not_white", "exact", "drifting"):
+        for name in _NOTES:
             columns[name] = [channel in getattr(self, name) for channel in self.channels]
         return pd.DataFrame(columns, index=pd.Index(self.channels, name="channel"))
 
@@ -75,14 +83,16 @@ class ModelReport:
         listed = sorted(figures, key=lambda row: row[0] not in failed)[:_MOST_LISTED]
         for channel, size, mean, correlation in listed:
             notes = ", ".join(
-                name.replace("_", " ")
-                for name in ("wrong_size", "not_white", "exact", "drifting")
+                name.replace("_", " ").removesuffix("s")
+                for name in (*_NOTES, *_KINDS)
                 if channel in getattr(self, name)
             )
             line = f"{channel:<{width}} {size:9.3g} {mean:8.2f} {correlation:12.2f}  {notes}"
             lines.append(line.rstrip())
         if more := len(self.channels) - len(listed):
             lines.append(f"and {more} more: see to_frame()")
+        if self.wild:
+            lines.append(f"{len(self.wild)} wild value(s) were set aside: see wild.")
         return "\n".join(lines)
 
 
@@ -90,14 +100,11 @@ def renamed(report: ModelReport, outputs: tuple[str, ...] | None) -> ModelReport
     """Return the report for a model whose channels have these names."""
     names = channel_names(outputs, len(report.channels))
     new = dict(zip(report.channels, names, strict=True))
-    return replace(
-        report,
-        channels=names,
-        wrong_size=tuple(new[name] for name in report.wrong_size),
-        not_white=tuple(new[name] for name in report.not_white),
-        exact=tuple(new[name] for name in report.exact),
-        drifting=tuple(new[name] for name in report.drifting),
-    )
+    lists: dict[str, Any] = {
+        field: tuple(new[name] for name in getattr(report, field)) for field in (*_NOTES, *_KINDS)
+    }
+    wild = tuple((log, row, new[name]) for log, row, name in report.wild)
+    return replace(report, channels=names, wild=wild, **lists)
 
 
 def channel_names(outputs: tuple[str, ...] | None, count: int) -> tuple[str, ...]:

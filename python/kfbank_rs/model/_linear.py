@@ -15,13 +15,17 @@ from ._continuous import DYNAMICS, discretise
 from ._fitted import ModelReport, Training, renamed
 from ._shapes import AXES, check_names, default, frozen, read_sizes, shaped
 from ._statespace import system_arguments, time_base
+from ._terms import Terms
+from ._terms_table import as_table, read_terms
 
 _Model = TypeVar("_Model", bound="Model")
 
-_PICKLE_FORMAT = 1
+# Format 2 adds a fitted model's terms. A model without them is still written as format 1.
+_PICKLE_FORMATS = (1, 2)
 
 _LABELS = ("dt", "inputs", "outputs")
 _FIELDS = (*AXES, *_LABELS)
+_SIZES = ("n_inputs", "n_outputs", "n_states")
 # What `fit` adds. It is no part of the model's value.
 _FITTED = {"report": ModelReport, "_training": Training}
 
@@ -66,7 +70,7 @@ class Model:
         array([2.])
     """
 
-    __slots__ = (*_FIELDS, *_FITTED, "_dynamics", "_given", "n_inputs", "n_outputs", "n_states")
+    __slots__ = (*_FIELDS, *_FITTED, *_SIZES, "_dynamics", "_given", "_terms")
 
     A: Array
     B: Array
@@ -89,6 +93,7 @@ class Model:
     report: ModelReport | None
     """For a model from `fit`, how it did on held-out rows."""
     _training: Training | None
+    _terms: Terms | None
     _given: dict[str, Any]
     _dynamics: dict[str, Array] | None
 
@@ -147,6 +152,7 @@ class Model:
             "n_inputs": sizes["inputs"],
             "_given": given,
             "_dynamics": None,
+            "_terms": None,
             **dict.fromkeys(_FITTED),
         }
         for name, value in attributes.items():
@@ -268,8 +274,9 @@ class Model:
         `state_offset` gives a model with no `continuous` form. Other changes keep that form, and
         a new `dt` samples it afresh.
 
-        A fitted model keeps its `report` if only the start, `dt` or names change. It remembers the
-        rows that it was fitted to, for `calibrate`, as long as it has as many channels.
+        A fitted model keeps its `report`, and the terms that a `ChannelBank` runs, if only the
+        start, `dt` or names change. It remembers the rows that it was fitted to, for `calibrate`,
+        as long as it has as many channels.
         """
         for name in changes:
             if name not in _FIELDS:
@@ -279,9 +286,12 @@ class Model:
             return self.from_continuous(**(continuous | changes))
         sampled = self.replace(dt=changes["dt"]) if continuous and "dt" in changes else self
         model = type(self)(**(given_arguments(sampled) | changes))
+        is_same_plant = changes.keys() <= {"x0", "P0", *_LABELS}
+        if is_same_plant and self._terms is not None:
+            model = with_terms(model, self._terms)
         if self._training is None or model.n_outputs != self.n_outputs:
             return model
-        report = self.report if changes.keys() <= {"x0", "P0", *_LABELS} else None
+        report = self.report if is_same_plant else None
         return with_fit(model, renamed(report, model.outputs) if report else None, self._training)
 
     __replace__ = replace
@@ -304,19 +314,23 @@ class Model:
         return f"{type(self).__name__}{'.from_continuous' if self._dynamics else ''}({arguments})"
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {"format": _PICKLE_FORMAT, "arguments": self._given, "dynamics": self._dynamics}
+        state = {"format": 1, "arguments": self._given, "dynamics": self._dynamics}
+        if self._terms is not None:
+            state |= {"format": 2, "terms": as_table(self._terms)}
         # Plain dicts keep the names of private classes out of the format.
         return state | {name: vars(part) for name in _FITTED if (part := getattr(self, name))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state.get("format") != _PICKLE_FORMAT:
+        if state.get("format") not in _PICKLE_FORMATS:
             raise InputError(
                 f"this Model was saved in format {state.get('format')!r}, but this version of "
-                f"kfbank_rs reads format {_PICKLE_FORMAT}"
+                f"kfbank_rs reads formats up to {_PICKLE_FORMATS[-1]}"
             )
         Model.__init__(self, **state["arguments"])
         if dynamics := state.get("dynamics"):
             object.__setattr__(self, "_dynamics", {k: frozen(v) for k, v in dynamics.items()})
+        if "terms" in state:
+            with_terms(self, read_terms(state["terms"]))
         for name, kind in _FITTED.items():
             if name in state:
                 object.__setattr__(self, name, kind(**state[name]))
@@ -342,6 +356,17 @@ def given_arguments(model: Model) -> dict[str, Any]:
 def training_of(model: Model) -> Training | None:
     """Return what a fitted model remembers of its log."""
     return model._training  # noqa: SLF001
+
+
+def terms_of(model: Model) -> Terms | None:
+    """Return a fitted model's terms."""
+    return model._terms  # noqa: SLF001
+
+
+def with_terms(model: _Model, terms: Terms) -> _Model:
+    """Attach the terms that a model has just been made from."""
+    object.__setattr__(model, "_terms", terms)
+    return model
 
 
 def with_fit(model: _Model, report: ModelReport | None, training: Training) -> _Model:

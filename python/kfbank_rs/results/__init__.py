@@ -3,14 +3,15 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from ._alarm import Alarm, Calibration
+from ._alarm import Alarm, Calibration, Episode
 from ._result import Context as Context
-from ._result import DetectorResult, Result
+from ._result import DetectorResult, EpisodeResult, Result
 from ._result import Floats as Floats
 from ._result import log_odds_matrix as log_odds_matrix
 
 # A detector's result is in the detector's file. `detectors` lists it here as it loads.
 if TYPE_CHECKING:
+    from ..detectors._channels import ChannelResult
     from ..detectors._detection import DetectionResult
     from ..detectors._glr import GLRResult
     from ..detectors._kalman import FilterResult
@@ -33,8 +34,11 @@ else:
 __all__ = [
     "Alarm",
     "Calibration",
+    "ChannelResult",
     "DetectionResult",
     "DetectorResult",
+    "Episode",
+    "EpisodeResult",
     "FilterResult",
     "GLRResult",
     "ModeResult",
@@ -45,5 +49,5 @@ __all__ = [
 ]
 
 # Pickles name a class by its module, so they get the one that will not move.
-for _class in (Alarm, Calibration, Context, DetectorResult, Result):
+for _class in (Alarm, Calibration, Context, DetectorResult, Episode, EpisodeResult, Result):
     _class.__module__ = __name__

@@ -25,12 +25,32 @@ class Alarm:
     """The standard deviation of that estimate."""
     shares: dict[str, float] | None = field(default=None, hash=False)
     """Each channel's share of the alarm. They sum to 1."""
+    channel: str | None = None
+    """The channel in alarm, where each has its own."""
+    symptom: str | None = None
+    """What that channel shows: `"shift"`, `"noise"`, `"range"` or `"stuck"`."""
 
     def __repr__(self) -> str:
         hidden = ("candidates", "isolated") if self.isolated else ()
         values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in hidden}
         shown = (f"{name}={_short(value)}" for name, value in values.items() if value is not None)
         return f"Alarm({', '.join(shown)})"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Episode:
+    """The rows that one alarm lasts. A relapse before the quiet rows are over belongs to it too."""
+
+    start: int
+    """The row of the alarm."""
+    end: int | None
+    """The first row that is no longer in alarm, or `None` while it lasts."""
+    channel: str
+    """The channel that was most to blame at the start."""
+    symptom: str
+    """What it showed then: `"shift"`, `"noise"`, `"range"` or `"stuck"`."""
+    peak: float
+    """The highest statistic, or for a channel bank that channel's highest score."""
 
 
 @dataclass(frozen=True, kw_only=True)

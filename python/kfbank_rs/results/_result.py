@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ._alarm import Alarm
+from ._alarm import Alarm, Episode
 from ._plots import Mark, Panel, draw
 
 if TYPE_CHECKING:
@@ -137,9 +137,19 @@ class DetectorResult(Result):
     def _marks(self) -> list[Mark]:
         marks = []
         for alarm in self.alarms:
-            label = f"{alarm.fault}?" if alarm.isolated is False else alarm.fault
+            label = f"{alarm.fault}?" if alarm.isolated is False else alarm.fault or alarm.channel
             marks.append((alarm.index, alarm.onset, label))
         return marks
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class EpisodeResult(DetectorResult):
+    """The result of a detector whose alarms end."""
+
+    flag: NDArray[np.bool_] | None
+    """Whether each row is in alarm."""
+    episodes: list[Episode]
+    """One for each alarm that could still change in these rows, earlier ones too, by start."""
 
 
 def outputs_of(result: Result) -> dict[str, Any]:

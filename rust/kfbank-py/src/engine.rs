@@ -9,7 +9,7 @@ use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyFloat, PyList, PyTuple};
 
 use crate::errors::input_error;
-use crate::exposed::Tables;
+use crate::exposed::{EpisodeFields, Tables};
 use crate::runner::{AnyRunner, Data, Recording};
 
 /// The entries of a C-ordered array. `as_slice` alone would let Fortran order through.
@@ -122,6 +122,10 @@ impl Engine {
     #[getter]
     fn steady(&self) -> bool {
         self.runner.detector().is_steady()
+    }
+
+    fn open_episodes(&self) -> Vec<EpisodeFields> {
+        self.runner.detector().open_episodes()
     }
 
     fn tables(&self) -> Option<Tables> {

@@ -1,6 +1,6 @@
 //! What a detector shows to Python, and the recording of it row by row.
 
-use kfbank::{Alarm, Detector, Dynamic, Error, Model, Real};
+use kfbank::{Alarm, Detector, Dynamic, Episode, Error, Model, Real};
 
 /// The rows that go one by one after a skim has stopped.
 const ROWS_BETWEEN_SKIMS: usize = 32;
@@ -43,15 +43,45 @@ pub trait Exposed<T: Real>: Detector<T, Dynamic> + Send + Sync + 'static {
         None
     }
 
-    /// Each channel's share of the latest row's alarm.
-    fn shares(&self) -> Option<Vec<f64>> {
+    /// Each channel's share of one of the latest row's alarms.
+    fn shares(&self, _alarm: &Alarm<T>) -> Option<Vec<f64>> {
         None
+    }
+
+    /// The symptom of an alarm whose `fault` is a channel.
+    fn symptom(&self, _alarm: &Alarm<T>) -> Option<&'static str> {
+        None
+    }
+
+    /// The episodes that go on, and those that the latest row made final.
+    fn episodes(&self) -> impl Iterator<Item = &Episode<T>> {
+        std::iter::empty()
     }
 }
 
-/// Index, onset, fault, statistic, candidates, magnitude, its deviation, and shares.
-pub type AlarmFields =
-    (u64, Option<u64>, Option<usize>, f64, Vec<usize>, Option<f64>, Option<f64>, Option<Vec<f64>>);
+/// Index, onset, fault, statistic, candidates, magnitude, its deviation, shares, and symptom.
+pub type AlarmFields = (
+    u64,
+    Option<u64>,
+    Option<usize>,
+    f64,
+    Vec<usize>,
+    Option<f64>,
+    Option<f64>,
+    Option<Vec<f64>>,
+    Option<&'static str>,
+);
+
+/// Start, end, channel, symptom and peak.
+pub type EpisodeFields = (u64, Option<u64>, usize, &'static str, f64);
+
+fn episodes<T: Real>(
+    detector: &impl Exposed<T>,
+    is_final: bool,
+) -> impl Iterator<Item = EpisodeFields> {
+    let chosen = detector.episodes().filter(move |episode| episode.is_final == is_final);
+    chosen.map(|own| (own.start, own.end, own.channel, own.symptom.name(), own.peak.to_f64()))
+}
 
 /// Where the rows of one call go.
 pub struct Recorder<'a, T> {
@@ -61,17 +91,25 @@ pub struct Recorder<'a, T> {
     /// Each kept output's number, width and array.
     pub outputs: Vec<(usize, usize, &'a mut [T])>,
     pub alarms: Vec<AlarmFields>,
+    pub final_episodes: Vec<EpisodeFields>,
 }
 
 impl<'a, T: Real> Recorder<'a, T> {
     pub fn new(statistic: &'a mut [T]) -> Self {
-        Self { rows: 0, statistic, outputs: Vec::new(), alarms: Vec::new() }
+        Self {
+            rows: 0,
+            statistic,
+            outputs: Vec::new(),
+            alarms: Vec::new(),
+            final_episodes: Vec::new(),
+        }
     }
 
     #[inline(always)]
     fn record(&mut self, detector: &impl Exposed<T>, constants: &[T]) {
         self.statistic[self.rows] = detector.statistic();
-        if !(self.outputs.is_empty() && detector.alarms().is_empty()) {
+        let has_news = !detector.alarms().is_empty() || detector.episodes().any(|own| own.is_final);
+        if has_news || !self.outputs.is_empty() {
             self.record_rest(detector, constants);
         }
         self.rows += 1;
@@ -82,9 +120,9 @@ impl<'a, T: Real> Recorder<'a, T> {
         for (output, width, array) in &mut self.outputs {
             detector.write(*output, constants, &mut array[self.rows * *width..][..*width]);
         }
-        for &Alarm { index, onset, fault, statistic, magnitude, magnitude_std, .. } in
-            detector.alarms()
-        {
+        self.final_episodes.extend(episodes(detector, true));
+        for alarm in detector.alarms() {
+            let Alarm { index, onset, fault, statistic, magnitude, magnitude_std, .. } = *alarm;
             self.alarms.push((
                 index,
                 onset,
@@ -93,7 +131,8 @@ impl<'a, T: Real> Recorder<'a, T> {
                 detector.candidates().to_vec(),
                 magnitude.map(T::to_f64),
                 magnitude_std.map(T::to_f64),
-                detector.shares(),
+                detector.shares(alarm),
+                detector.symptom(alarm),
             ));
         }
     }
@@ -109,6 +148,7 @@ pub trait AnyDetector: Send + Sync {
     fn statistic(&self) -> f64;
     fn outputs(&self) -> Vec<Output>;
     fn status(&self) -> Vec<Option<u64>>;
+    fn open_episodes(&self) -> Vec<EpisodeFields>;
     fn tables(&self) -> Option<Tables>;
     fn firmware_bytes(&self, table_ages: usize, steady_only: bool) -> usize;
 }
@@ -181,6 +221,9 @@ impl<T: Real, D: Exposed<T>> AnyDetector for Erasing<D, T> {
     }
     fn status(&self) -> Vec<Option<u64>> {
         self.0.status()
+    }
+    fn open_episodes(&self) -> Vec<EpisodeFields> {
+        episodes(&self.0, false).collect()
     }
     fn tables(&self) -> Option<Tables> {
         self.0.tables()

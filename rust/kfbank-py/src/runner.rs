@@ -7,7 +7,7 @@ use numpy::{Element, PyArray1, PyArrayDyn, PyArrayMethods};
 use pyo3::prelude::*;
 
 use crate::errors::{Columns, Refusal, input_error};
-use crate::exposed::{AlarmFields, AnyDetector, Erased, Output, Recorder};
+use crate::exposed::{AlarmFields, AnyDetector, EpisodeFields, Erased, Output, Recorder};
 
 /// How long a run holds off signals such as Ctrl-C.
 const SLICE: Duration = Duration::from_millis(50);
@@ -43,8 +43,9 @@ pub struct Data<'a> {
     pub per_row: Vec<(usize, Field, &'a [f64])>,
 }
 
-/// The statistic, the kept outputs and the alarms of one call.
-pub type Recording<'py> = (Bound<'py, PyAny>, Vec<Bound<'py, PyAny>>, Vec<AlarmFields>);
+/// The statistic, the kept outputs, the alarms and the episodes of one call.
+pub type Recording<'py> =
+    (Bound<'py, PyAny>, Vec<Bound<'py, PyAny>>, Vec<AlarmFields>, Vec<EpisodeFields>);
 
 /// A [`Runner`] of either precision.
 pub trait AnyRunner: Send + Sync {
@@ -203,9 +204,10 @@ impl<T: Precision> AnyRunner for Runner<T> {
             self.detector.load(&snapshot).map_err(input_error)?;
         }
         outcome?;
-        let alarms = recorder.alarms;
+        let (alarms, mut episodes) = (recorder.alarms, recorder.final_episodes);
+        episodes.extend(self.detector.open_episodes());
         let arrays = kept.iter().map(|(_, _, array)| array.as_any().clone()).collect();
-        Ok((statistic.into_any(), arrays, alarms))
+        Ok((statistic.into_any(), arrays, alarms, episodes))
     }
 
     fn step(&mut self, y: &[f64], u: &[f64]) -> PyResult<Vec<AlarmFields>> {

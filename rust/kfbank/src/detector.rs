@@ -2,7 +2,7 @@
 
 use nalgebra::{IsContiguous, RawStorage, U0, Vector};
 
-use crate::base::archive::{Archive, FORMAT};
+use crate::base::archive::Archive;
 use crate::base::lanes::{Lanes, Real, vectorized};
 use crate::base::linalg::row;
 use crate::base::shape::{Dims, Shape, specialized};
@@ -50,6 +50,8 @@ pub trait Advance {
     /// Whether small run-time sizes get unrolled copies of the steady path. They cost build time,
     /// so a bank goes without on CPUs that have no vectors, and so does a test that ends.
     const UNROLL: bool = true;
+    /// The first word of its saved state. Raise it, and keep reading the old layout, on any change.
+    const FORMAT: u64 = 1;
 
     fn feed(&self) -> &Feed<RealOf<Self>, Self::Sizes>;
     fn feed_mut(&mut self) -> &mut Feed<RealOf<Self>, Self::Sizes>;
@@ -224,7 +226,7 @@ pub trait Detector<T: Real, S: Shape>: Advance<Lanes: Lanes<Real = T>, Sizes = S
     /// The state does not change, though the borrow is exclusive.
     fn save(&mut self, mut write: impl FnMut(u64)) {
         let mut archive = Archive::saving(&mut write);
-        archive.constant(FORMAT);
+        archive.begin(Self::FORMAT);
         self.transfer(&mut archive);
     }
 
@@ -236,7 +238,7 @@ pub trait Detector<T: Real, S: Shape>: Advance<Lanes: Lanes<Real = T>, Sizes = S
     fn load(&mut self, words: &[u64]) -> Result<(), Error> {
         self.restart();
         let mut archive = Archive::loading(words);
-        archive.constant(FORMAT);
+        archive.begin(Self::FORMAT);
         self.transfer(&mut archive);
         archive.finish().inspect_err(|_| self.restart())?;
         self.feed_mut().steady = self.enter_steady_path();

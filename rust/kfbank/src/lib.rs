@@ -12,6 +12,7 @@
 //! | How big is a step or a ramp? | [`Glr`] |
 //! | How does each fault go with time? | [`DetectionFilter`] |
 //! | Is anything wrong at all? | [`InnovationTest`] |
+//! | Which channel is wrong, and how? | [`ChannelBank`] |
 //! | Is something drifting? | [`PredictorTest`] |
 //!
 //! # Features
@@ -54,7 +55,10 @@ pub use base::shape::{Fixed, Shape};
 pub use base::storage::Size;
 #[cfg(feature = "simd")]
 pub use base::{cpu::Cpu, lanes::WithLanes};
+pub use detect::channels::chart::ChannelLimits;
+pub use detect::channels::{ChannelBank, ChannelOptions};
 pub use detect::detection::{DetectionFilter, DetectionOptions};
+pub use detect::episode::{ChannelSymptom, Episode};
 pub use detect::glr::{Glr, GlrOptions, Signature};
 pub use detect::innovation::{InnovationOptions, InnovationTest, Symptom};
 #[doc(hidden)]
@@ -77,3 +81,11 @@ pub use filter::{Form, KalmanFilter};
 pub use filter::{Streams, filter_streams};
 pub use model::{Field, Model, ModelBuilder};
 pub use nalgebra;
+
+/// What the Python package and its exports build a fitted model's [`ChannelBank`] from.
+#[doc(hidden)]
+pub mod fitted {
+    pub use crate::detect::channels::Predictor;
+    pub use crate::detect::channels::chart::{Average, Source};
+    pub use crate::detect::channels::terms::{Column, Equations, Term, Terms};
+}

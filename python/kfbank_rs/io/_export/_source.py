@@ -56,7 +56,7 @@ def design_source(spec: Spec, plan: Plan) -> tuple[str, int]:
     constants, size, build = plan.constants, plan.constant_bytes, plan.build
     if constants is None:
         constants, count = _models(spec)
-        size, build = count * (4 if single else 8), ["let models = models()?;", *build]
+        size, build = size + count * (4 if single else 8), ["let models = models()?;", *build]
     arms = "".join(
         f"        {number} => out.get_mut(..{length}).map(|out| {fill}), // {name}\n"
         for number, (name, (length, fill)) in enumerate(plan.readable.items())

@@ -32,7 +32,8 @@ class SelfTest:
 def events(detector: Detector[Any], y: Array, u: Array) -> list[Event]:
     """Return the alarms of a fresh copy of `detector`."""
     alarms, names = remake(detector).run(y, u, keep=()).alarms, spec_of(detector).names
-    return [(a.index, a.onset, None if a.fault is None else names.index(a.fault)) for a in alarms]
+    named = ((a.index, a.onset, a.fault or a.channel) for a in alarms)
+    return [(row, onset, None if name is None else names.index(name)) for row, onset, name in named]
 
 
 def from_log(detector: Detector[Any], y: Array, u: Array) -> SelfTest:
@@ -72,8 +73,9 @@ def _fault(detector: Detector[Any]) -> Model:
     # The size at which the largest effect on an innovation is some standard deviations.
     rows = model.n_states + 50
     zeros = np.zeros((rows, model.n_outputs)), np.zeros((rows, model.n_inputs))
-    P = np.asarray(KalmanFilter(model).run(*zeros, keep=["P"]).P)[-1]
-    P = model.A @ P @ model.A.T + model.G @ model.Q @ model.G.T
+    kalman = KalmanFilter(model)
+    kalman.run(*zeros, keep=())
+    P = model.A @ kalman.P @ model.A.T + model.G @ model.Q @ model.G.T
     deviations = np.sqrt(np.diag(model.C @ P @ model.C.T + model.R))
     effect, moved = 0.0, state
     for _ in range(model.n_states):

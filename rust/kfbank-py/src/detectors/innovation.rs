@@ -1,13 +1,14 @@
 //! The innovation test.
 
 use kfbank::{
-    Dynamic, Error, Form, InnovationOptions, InnovationTest, Lanes, Model, Real, Symptom,
+    Alarm, Dynamic, Episode, Error, Form, InnovationOptions, InnovationTest, Lanes, Model, Real,
+    Symptom,
 };
 use pyo3::prelude::*;
 
 use crate::build::{Design, Recipe};
 use crate::engine::Engine;
-use crate::exposed::Exposed;
+use crate::exposed::{Exposed, Output};
 
 #[derive(FromPyObject)]
 #[pyo3(from_item_all)]
@@ -38,7 +39,19 @@ impl Recipe for Settings {
 }
 
 impl<T: Real> Exposed<T> for InnovationTest<T, Dynamic> {
-    fn shares(&self) -> Option<Vec<f64>> {
+    fn outputs(&self, _: &[T]) -> Vec<Output> {
+        vec![("flag", vec![])]
+    }
+
+    fn write(&self, _: usize, _: &[T], out: &mut [T]) {
+        out[0] = T::count(self.is_flagged().into());
+    }
+
+    fn episodes(&self) -> impl Iterator<Item = &Episode<T>> {
+        self.episode().into_iter()
+    }
+
+    fn shares(&self, _: &Alarm<T>) -> Option<Vec<f64>> {
         Some(InnovationTest::shares(self).iter().map(|share| share.to_f64()).collect())
     }
 }

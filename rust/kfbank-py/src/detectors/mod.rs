@@ -1,5 +1,6 @@
 //! For each kind of detector: its constructor, and what it shows to Python.
 
+mod channels;
 mod detection;
 mod glr;
 mod imm;
@@ -15,6 +16,8 @@ mod sprt;
 use pyo3::prelude::*;
 
 pub fn add_to(module: &Bound<PyModule>) -> PyResult<()> {
+    module.add_function(wrap_pyfunction!(channels::channel_averages, module)?)?;
+    module.add_function(wrap_pyfunction!(channels::channel_bank, module)?)?;
     module.add_function(wrap_pyfunction!(detection::detection_filter, module)?)?;
     module.add_function(wrap_pyfunction!(glr::glr, module)?)?;
     module.add_function(wrap_pyfunction!(imm::imm, module)?)?;

@@ -5,9 +5,6 @@
 use super::lanes::{Lanes, Real};
 use crate::Error;
 
-/// The first word of saved state. Raise it, and keep reading the old layout, when any layout changes.
-pub(crate) const FORMAT: u64 = 1;
-
 enum Direction<'a> {
     Save(&'a mut dyn FnMut(u64)),
     Load(&'a [u64]),
@@ -38,15 +35,25 @@ impl Place {
 pub struct Archive<'a> {
     direction: Direction<'a>,
     damaged: bool,
+    /// The version of the detector's layout that the words have.
+    pub(crate) format: u64,
 }
 
 impl<'a> Archive<'a> {
     pub(crate) fn saving(write: &'a mut dyn FnMut(u64)) -> Self {
-        Self { direction: Direction::Save(write), damaged: false }
+        Self { direction: Direction::Save(write), damaged: false, format: 0 }
     }
 
     pub(crate) fn loading(words: &'a [u64]) -> Self {
-        Self { direction: Direction::Load(words), damaged: false }
+        Self { direction: Direction::Load(words), damaged: false, format: 0 }
+    }
+
+    /// The first word: the `latest` format, or on loading any up to it.
+    pub(crate) fn begin(&mut self, latest: u64) {
+        let mut format = latest;
+        self.word(&mut format);
+        self.require((1..=latest).contains(&format));
+        self.format = format;
     }
 
     pub(crate) fn is_loading(&self) -> bool {

@@ -184,6 +184,39 @@ impl<E> DerefMut for Buffer<E> {
     }
 }
 
+/// Numbers that do not change: in flash, or with a heap wherever they were made.
+#[derive(Clone)]
+pub enum Constants<E: 'static> {
+    Static(&'static [E]),
+    #[cfg(feature = "alloc")]
+    Owned(Box<[E]>),
+}
+
+impl<E> From<&'static [E]> for Constants<E> {
+    fn from(values: &'static [E]) -> Self {
+        Self::Static(values)
+    }
+}
+
+#[cfg(feature = "alloc")]
+impl<E> From<vec::Vec<E>> for Constants<E> {
+    fn from(values: vec::Vec<E>) -> Self {
+        Self::Owned(values.into())
+    }
+}
+
+impl<E> Deref for Constants<E> {
+    type Target = [E];
+    #[inline(always)]
+    fn deref(&self) -> &[E] {
+        match self {
+            Self::Static(values) => values,
+            #[cfg(feature = "alloc")]
+            Self::Owned(values) => values,
+        }
+    }
+}
+
 /// A list of `length` copies of `fill`.
 pub(crate) fn list<E: Element, N: Size>(length: N, fill: E) -> List<E, N> {
     Grid::filled(length, Const, fill)

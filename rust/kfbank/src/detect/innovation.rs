@@ -1,12 +1,12 @@
 //! Tests of a filter's innovations, which need no catalogue of faults.
 
-use super::latch::Latch;
+use super::episode::{ChannelSymptom, Episode, Watch};
 use crate::base::archive::{Archive, Place};
 use crate::base::chi_square;
 use crate::base::footprint::{Empty, reals, structs};
 use crate::base::lanes::Real;
-use crate::base::linalg::{add_scaled, clear, dot, inverse_or_zero, row};
-use crate::base::shape::{Dims, PerChannel, SMALL, Shape};
+use crate::base::linalg::{clear, inverse_or_zero};
+use crate::base::shape::{Dims, PerChannel, Shape};
 use crate::base::storage::zeros;
 use crate::detector::{Advance, Alarm, Detector};
 use crate::error::require;
@@ -103,7 +103,7 @@ pub struct InnovationTest<T: Real, S: Shape> {
     energy: PerChannel<T, S>,
     /// Each channel's precision when it was last seen, in units of its noise.
     precisions: PerChannel<T, S>,
-    latch: Latch,
+    watch: Watch<T>,
 
     statistic: T,
     alarm: Option<Alarm<T>>,
@@ -140,7 +140,7 @@ impl<T: Real, S: Shape> InnovationTest<T, S> {
             mean: zeros(channels),
             energy: zeros(channels),
             precisions: zeros(channels),
-            latch: Latch::new(quiet),
+            watch: Watch::new(quiet),
             statistic: T::of(0.0),
             alarm: None,
             shares: zeros(channels),
@@ -155,35 +155,36 @@ impl<T: Real, S: Shape> InnovationTest<T, S> {
         if self.alarm.is_some() { &self.shares } else { &[] }
     }
 
-    /// Turns `scratch` from the staged row's innovations, each over its variance, into `S⁻¹ r`: the
-    /// gradient of the chi-square, which no longer depends on the channels' order.
-    #[inline(always)]
-    fn gradient(&mut self, dims: Dims, row_taken: Row<T>) {
-        let Dims { n, m, .. } = dims;
-        let KalmanFilter { cache, estimator, work, .. } = &mut self.filter;
-        let (gain, sensor) = (estimator.staged_gain(row_taken), &cache.sensor);
-        let mut registers = [T::of(0.0); SMALL];
-        let (values, later) =
-            (&mut self.scratch[..m], dims.state_buffer(&mut registers, &mut work.first));
-        let (k, h) = (&gain.k[..m * n], &sensor.h[..m * n]);
-        clear(later);
-        for j in (0..m).rev() {
-            values[j] = values[j] - dot(later, row(k, j, n));
-            add_scaled(later, values[j], row(h, j, n));
-        }
-        for j in (1..m).rev().filter(|_| sensor.mixed) {
-            let (earlier, value) = values.split_at_mut(j);
-            add_scaled(earlier, -value[0], row(&sensor.mixing, j, m));
-        }
+    /// Whether it is in alarm: the statistic has reached the threshold, and not been quiet since.
+    pub fn is_flagged(&self) -> bool {
+        self.watch.is_flagged()
     }
 
-    /// The same from whitened innovations.
+    /// The latest alarm's episode, up to the row in which it becomes final.
+    pub fn episode(&self) -> Option<&Episode<T>> {
+        self.watch.episode.as_ref()
+    }
+
+    #[inline(never)]
+    fn begin_episode(&mut self, row: Row<T>, mean_leads: bool) {
+        self.share_out(row, mean_leads);
+        let mut channel = 0;
+        for (other, share) in self.shares.iter().enumerate() {
+            if share > self.shares.at(channel) {
+                channel = other;
+            }
+        }
+        let symptom = if mean_leads { ChannelSymptom::Shift } else { ChannelSymptom::Noise };
+        self.watch.begin(self.filter.feed.rows, channel, symptom, self.statistic);
+    }
+
+    /// Turns `scratch` from whitened innovations into `S⁻¹ r`.
     #[inline(never)]
     fn gradient_of_whitened(&mut self, row: Row<T>) {
         for (j, value) in self.scratch.iter_mut().enumerate() {
             *value = *value * self.filter.estimator.staged_gain(row).precision(j).sqrt();
         }
-        self.gradient(Dims::of(self.filter.feed.shape), row);
+        self.filter.gradient(Dims::of(self.filter.feed.shape), row, &mut self.scratch);
     }
 
     /// Entry `j` of the gradient, squared, in units of that channel's noise so that it cannot overflow.
@@ -258,7 +259,7 @@ impl<T: Real, S: Shape> InnovationTest<T, S> {
             _ => (self.size - T::count(m)).mul_add(self.sharpness, T::count(m)),
         };
         if self.symptom != Symptom::Mean {
-            self.gradient(dims, row);
+            self.filter.gradient(dims, row, &mut self.scratch);
             for j in 0..m {
                 if !(row.full || self.filter.cache.sensor.seen[j]) {
                     continue;
@@ -273,6 +274,7 @@ impl<T: Real, S: Shape> InnovationTest<T, S> {
 
 impl<T: Real, S: Shape> Advance for InnovationTest<T, S> {
     wraps_filter!(T);
+    const FORMAT: u64 = 2;
 
     #[inline(always)]
     fn advance(&mut self, dims: Dims, row: Row<T>) -> bool {
@@ -282,11 +284,15 @@ impl<T: Real, S: Shape> Advance for InnovationTest<T, S> {
             self.symptom == Symptom::Mean || (self.symptom == Symptom::Both && mean > size);
         self.statistic = if mean_leads { mean } else { size };
         self.alarm = None;
-        if !row.is_blank()
-            && self.latch.fires(self.statistic >= self.threshold, self.statistic < self.release)
-        {
-            self.alarm = Some(Alarm::new(self.filter.feed.rows, None, None, self.statistic));
-            self.share_out(row, mean_leads);
+        self.watch.forget_final();
+        if !row.is_blank() {
+            let (index, crossed) = (self.filter.feed.rows, self.statistic >= self.threshold);
+            if self.watch.observe(index, self.statistic, crossed, self.statistic < self.release) {
+                self.alarm = Some(Alarm::new(index, None, None, self.statistic));
+            }
+            if crossed && self.watch.episode.is_none() {
+                self.begin_episode(row, mean_leads);
+            }
         }
         self.filter.commit(dims, row, loglik);
         true
@@ -307,7 +313,7 @@ impl<T: Real, S: Shape> Advance for InnovationTest<T, S> {
         clear(&mut self.mean);
         clear(&mut self.energy);
         clear(&mut self.precisions);
-        self.latch.reset();
+        self.watch.reset();
         (self.statistic, self.alarm) = (T::of(0.0), None);
     }
 
@@ -318,7 +324,7 @@ impl<T: Real, S: Shape> Advance for InnovationTest<T, S> {
         archive.values(&mut self.mean, Place::Shared);
         archive.values(&mut self.energy, Place::Shared);
         archive.values(&mut self.precisions, Place::Shared);
-        self.latch.transfer(archive);
+        self.watch.transfer(archive, self.mean.len(), archive.format >= 2);
         archive.real(&mut self.statistic);
     }
 }

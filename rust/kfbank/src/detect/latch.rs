@@ -19,6 +19,11 @@ impl Latch {
         self.waiting = 0;
     }
 
+    #[inline(always)]
+    pub fn is_armed(&self) -> bool {
+        self.waiting == 0
+    }
+
     /// Takes a row, and returns whether it raises an alarm.
     #[inline(always)]
     pub fn fires(&mut self, crossed: bool, is_quiet: bool) -> bool {

@@ -21,7 +21,9 @@ macro_rules! wraps_filter {
     };
 }
 
+pub(crate) mod channels;
 pub(crate) mod detection;
+pub(crate) mod episode;
 pub(crate) mod glr;
 pub(crate) mod innovation;
 mod latch;

@@ -80,8 +80,14 @@ impl<T: Real, S: Shape> Feed<T, S> {
         if let Some(input) = u.iter().position(|&value| !is_usable_input(value)) {
             return Err(Error::NonFiniteInput { input });
         }
+        Ok(self.general(y, u))
+    }
+
+    /// A row for the general path, whose values have been checked.
+    #[inline(always)]
+    pub(crate) fn general<'a>(&self, y: &'a [T], u: &'a [T]) -> Row<'a, T> {
         let full = !y.iter().any(|value| value.is_missing());
-        Ok(Row { y, u, general: true, full, regular: full && self.calm })
+        Row { y, u, general: true, full, regular: full && self.calm }
     }
 
     #[inline(always)]

@@ -8,8 +8,8 @@ use crate::Model;
 use crate::base::archive::{Archive, Place};
 use crate::base::footprint::{Empty, reals, structs};
 use crate::base::lanes::Real;
-use crate::base::linalg::{add_dot, copy, dot, row};
-use crate::base::shape::{Dims, PerChannel, PerState, Shape, specialized};
+use crate::base::linalg::{add_dot, add_scaled, clear, copy, dot, row};
+use crate::base::shape::{Dims, PerChannel, PerState, SMALL, Shape, specialized};
 use crate::base::storage::zeros;
 use crate::detector::{Advance, Detector};
 
@@ -141,6 +141,44 @@ impl<T: Real, S: Shape> KalmanFilter<T, S> {
         }
         specialized!(all(true), T, self.feed.shape, |dims| self
             .stage(dims, Row::steady(row.y, row.u)))
+    }
+
+    /// Turns `values` from the staged row's innovations, each over its variance, into `S⁻¹ r`: the
+    /// gradient of the chi-square, which no longer depends on the channels' order.
+    #[inline(always)]
+    pub(crate) fn gradient(&mut self, dims: Dims, staged: Row<T>, values: &mut [T]) {
+        let Dims { n, m, .. } = dims;
+        let (gain, sensor) = (self.estimator.staged_gain(staged), &self.cache.sensor);
+        let mut registers = [T::of(0.0); SMALL];
+        let later = dims.state_buffer(&mut registers, &mut self.work.first);
+        let (values, k, h) = (&mut values[..m], &gain.k[..m * n], &sensor.h[..m * n]);
+        clear(later);
+        for j in (0..m).rev() {
+            values[j] = values[j] - dot(later, row(k, j, n));
+            add_scaled(later, values[j], row(h, j, n));
+        }
+        for j in (1..m).rev().filter(|_| sensor.mixed) {
+            let (earlier, value) = values.split_at_mut(j);
+            add_scaled(earlier, -value[0], row(&sensor.mixing, j, m));
+        }
+    }
+
+    /// Turns `values` from the staged row's innovations, each given the channels before it, into
+    /// `r`: the row less its prediction.
+    #[inline(always)]
+    pub(crate) fn recombine(&mut self, dims: Dims, staged: Row<T>, values: &mut [T]) {
+        let Dims { n, m, .. } = dims;
+        let (gain, sensor) = (self.estimator.staged_gain(staged), &self.cache.sensor);
+        let (values, earlier) = (&mut values[..m], &mut self.work.first[..n]);
+        clear(earlier);
+        for j in 0..m {
+            let own = values[j];
+            values[j] = add_dot(own, earlier, row(&sensor.h, j, n));
+            add_scaled(earlier, own, row(&gain.k, j, n));
+        }
+        for j in (1..m).rev().filter(|_| sensor.mixed) {
+            values[j] = add_dot(values[j], &values[..j], row(&sensor.mixing, j, m));
+        }
     }
 
     /// Accepts the staged row.

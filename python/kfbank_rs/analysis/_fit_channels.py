@@ -1,0 +1,177 @@
+"""The equations that a channel bank runs, with what it must know of each sensor."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.arrays import Array
+from ..detectors._channel_limits import distinct_residuals
+from ..model._terms import Angle, Calm, Channel, Equation
+from ._autoregression import Mask, Table, cross_validate, drifting_columns, regress
+from ._fit_log import FitLog
+from ._troubles import (
+    changes,
+    healthy_range,
+    is_held,
+    last_readings,
+    least_step,
+    stuck_repeats,
+    unwrapped,
+    usual_gap,
+    wrapped,
+)
+
+# A channel is fitted by its steps only if its noise is under this share of its wandering.
+_SMOOTH = 0.2
+# Calm rows have at most this share of the others' noise.
+_CALM = 0.25
+_LEAST_ROWS = 30
+# An error counts for at most so many deviations in the estimate of their size.
+_CLIP = 5
+
+
+class Sensors(NamedTuple):
+    """The channels as a bank reads them."""
+
+    table: Table
+    values: Array
+    """In their own units, with angles wrapped around their centres."""
+    angles: dict[int, Angle]
+    held: list[bool]
+    holds: list[int]
+
+
+def read_sensors(
+    log: FitLog, filled: Table, angles: dict[int, Angle], centre: Array, scale: Array
+) -> Sensors:
+    """Return the table for a bank's equations. `filled` has draws in its gaps."""
+    data, seen, values = filled.data.copy(), filled.seen.copy(), log.y.copy()
+    held, holds, turning = [], [], []
+    for j, column in enumerate(log.y.T):
+        held.append(is_held(column))
+        holds.append(2 * usual_gap(column) if seen[:, j].mean() < 0.5 else 0)
+        if held[j]:
+            seen[:, j] = changes(column)
+        offsets = column - centre[j]
+        if angle := angles.get(j):
+            values[:, j] = angle.centre + wrapped(column - angle.centre, angle.period)
+            parts = log.by_log(column - angle.centre)
+            offsets = np.concatenate([unwrapped(part, angle.period) for part in parts])
+            if np.nanmax(np.abs(offsets)) > 0.4 * angle.period:
+                turning.append(j)
+        if angle or held[j] or holds[j]:
+            data[:, j] = in_full(log, offsets) / scale[j]
+    table = replace(filled, data=data, seen=seen, turning=tuple(turning))
+    return Sensors(table, values, angles, held, holds)
+
+
+def in_full(log: FitLog, column: Array) -> Array:
+    """Return a column with the last reading of the same log in each gap, or else 0."""
+    return np.nan_to_num(np.concatenate([last_readings(part) for part in log.by_log(column)]))
+
+
+def fitted_by_steps(table: Table) -> Mask:
+    """Return the channels whose equations are for their steps, and so follow any level.
+
+    A short log rules out a drift in few channels. One that is mostly noise about a level keeps
+    that level, since an equation for its steps would follow its faults.
+    """
+    drifting = drifting_columns(table)
+    levels = regress(table, "alone", np.isin(np.arange(len(drifting)), table.turning))
+    for j, equation in enumerate(levels):
+        is_smooth = equation.deviation < _SMOOTH * table.data[:, j].std()
+        drifting[j] &= is_smooth or j in table.turning
+    return drifting
+
+
+def fit_channels(
+    sensors: Sensors, chained: list[Equation], drifting: Mask, scale: Array
+) -> tuple[tuple[Channel, ...], float]:
+    """Return the channels, and the number of independent residuals that theirs are worth."""
+    table, m = sensors.table, len(chained)
+    fits = cross_validate(table, ("alone", "together"), fitted_by_steps(table))
+    channels, residuals = [], []
+    for j, column in enumerate(sensors.values.T):
+        equations, errors = [fit[0][j] for fit in fits], [fit[1][:, j] for fit in fits]
+        rounding = _rounding(column) / scale[j]
+        calm, is_calm = _calm(table, j, equations, errors[1])
+        usual = [_deviation(own[~is_calm], table.data[:, j], rounding) for own in errors]
+        quiet = usual
+        if calm:
+            quiet = [_deviation(own[is_calm], table.data[is_calm, j], rounding) for own in errors]
+            calm = replace(calm, deviations=tuple(quiet))
+        residuals += [
+            e / np.where(is_calm, q, u) for e, q, u in zip(errors, quiet, usual, strict=True)
+        ]
+        is_driven = any(column >= m for column in equations[0].columns)
+        low, high = healthy_range(column, wanders=is_driven or bool(drifting[j]))
+        channel = Channel(
+            alone=replace(equations[0], deviation=usual[0]),
+            together=replace(equations[1], deviation=usual[1]),
+            chained=chained[j],
+            drifting=bool(drifting[j]),
+            low=-math.inf if j in table.turning else low,
+            high=math.inf if j in table.turning else high,
+            stuck=stuck_repeats(column),
+            hold=sensors.holds[j],
+            held=sensors.held[j],
+            readings=int(table.seen[:, j].sum()),
+            calm=calm,
+            angle=sensors.angles.get(j),
+        )
+        channels.append(channel)
+    clipped = np.nan_to_num(residuals).clip(-_CLIP, _CLIP)
+    return tuple(channels), distinct_residuals(clipped @ clipped.T)
+
+
+def _rounding(column: Array) -> float:
+    """Return the deviation that rounding adds. A two-valued channel is a switch, and has none."""
+    low, high = np.nanmin(column), np.nanmax(column)
+    share = min(np.mean(column == low), np.mean(column == high))
+    is_switch = least_step(column) == high - low and share > 0.01
+    return 0.0 if is_switch else least_step(column) / math.sqrt(12)
+
+
+def _deviation(errors: Array, values: Array, rounding: float) -> float:
+    """Return the size of held-out errors, which neither a few large ones nor none at all set."""
+    squares = errors[~np.isnan(errors)] ** 2
+    variance = squares.mean()
+    for _ in range(20):
+        variance = np.minimum(squares, _CLIP**2 * variance).mean()
+    # No relation holds more exactly on new rows than a log of this length can show.
+    floor = max(0.6 / math.sqrt(len(values)), 0.002) * values.std()
+    return max(math.sqrt(variance + floor**2 + rounding**2), 1e-6)
+
+
+def _calm(
+    table: Table, j: int, equations: list[Equation], errors: Array
+) -> tuple[Calm | None, Mask]:
+    """Return the values of an input or of the channel that have far less noise, and their rows."""
+    rows = np.flatnonzero(~np.isnan(errors))
+    sizes = np.log(np.abs(errors[rows]) + 1e-9)
+    least = max(_LEAST_ROWS, len(rows) // 20)
+    best, best_gain, is_calm = None, 0.0, np.zeros(len(errors), dtype=bool)
+    for column in [*range(table.seen.shape[1], table.data.shape[1]), j]:
+        told = np.roll(table.data[:, column], column == j)
+        order = np.argsort(told[rows], kind="stable")
+        ranked, below = told[rows][order], np.arange(1, len(rows))
+        sums = np.cumsum(sizes[order] - sizes.mean())[:-1]
+        contrast = sums * len(rows) / (below * (len(rows) - below))
+        usable = (np.diff(ranked) > 0) & (below >= least) & (below <= len(rows) - least)
+        gains = np.where(usable & (np.abs(contrast) > -math.log(_CALM)), sums * contrast, 0)
+        # An input tells of a change as it happens, and the channel only afterwards.
+        if gains.max(initial=0) > best_gain * (2 if column == j else 1):
+            cut = int(gains.argmax())
+            best_gain, boundary = gains[cut], float(ranked[cut : cut + 2].mean())
+            low, high = (-math.inf, boundary) if contrast[cut] < 0 else (boundary, math.inf)
+            # Noisy rows stay in the equations for as long as their lags reach.
+            delay = max(lag for own in equations for lag in (0, *own.lags))
+            every = np.arange(len(told))
+            last_outside = np.maximum.accumulate(np.where((told < low) | (told > high), every, -1))
+            best = Calm(column=column, low=low, high=high, delay=delay, deviations=())
+            is_calm = every - last_outside > delay
+    if is_calm[rows].sum() < _LEAST_ROWS:
+        return None, np.zeros(len(errors), dtype=bool)
+    return best, is_calm

@@ -1,0 +1,260 @@
+"""A channel bank's limits from healthy logs.
+
+Logs that behave like independent Gaussian noise keep the model's levels, which no sample could
+improve on. A heavier tail raises the level of the test that shows it. Logs whose residuals change
+from one stretch to the next, as a real plant's do, set all levels, with a margin for the stretches
+that they do not hold.
+"""
+
+import math
+import warnings
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.arrays import Array
+from ..detectors import Detector
+from ..detectors._channel_limits import (
+    AVERAGES,
+    Average,
+    Limits,
+    level,
+    rate_for_each,
+    supported,
+    white_deviation,
+)
+from ..detectors._protocol import engine_of, remake
+from ..errors import InputError
+from ..model import Model
+from ..model._data import Rows
+from ..model._fitted import channel_names
+from ..model._linear import terms_of
+from ..model._matrices import spectral_radius
+from ._each_run import each_run
+from ._healthy import short_log_warning
+from ._peaks import LEAST_PEAKS, Peaks, find_peaks, peak_level
+from ._troubles import changes, healthy_range, stuck_repeats, wild_values, wild_warning, wrapped
+
+_LEAST_READINGS = 30
+# The values of all averages that are kept. In longer logs, each is the highest of a few rows.
+_MOST_KEPT = 2**25
+_VALUES_IN_A_PIECE = 2**20
+_MARGIN = 1.2
+# The margin grows as this power of the interval over the length of the log.
+_MARGIN_POWER = 0.05
+# Slow averages that vary so many times more than their fast one implies show a changing plant.
+_CHANGING = 1.3
+# A level so many times the model's own needs a fault of that many times the size.
+_FAR_ABOVE = 2
+_MOST_LISTED = 5
+
+
+class _Record(NamedTuple):
+    """Every average on the healthy logs. The last two axes are channels and averages."""
+
+    heights: list[Array]
+    """For each log, the highest value in each block of rows; for a shift, in size."""
+    block: int
+    mean: Array
+    mean_square: Array
+
+
+def healthy_limits(
+    detector: Detector[Any], interval: float, limits: list[Limits], runs: list[Rows]
+) -> tuple[list[Limits], float, float]:
+    """Return each channel's limits, and a 95% interval for the least certain level, over itself."""
+    model = detector.model
+    names = channel_names(model.outputs, model.n_outputs)
+    runs = _without_wild(runs, names)
+    columns = np.vstack([run.y for run in runs]).T
+    limits = [
+        _with_values(model, j, limits[j], column, names[j]) for j, column in enumerate(columns)
+    ]
+    silent = remake(detector, threshold=math.inf, limits=[own.numbers() for own in limits])
+    record = _record(silent, runs)
+
+    terms, rows = terms_of(model), int((~np.isnan(columns)).any(axis=0).sum())
+    held = [bool(terms and terms.channels[j].held) for j in range(len(names))]
+    readings = [
+        int((changes(c) if h else ~np.isnan(c)).sum()) for c, h in zip(columns, held, strict=True)
+    ]
+    is_changing = any(_changes(record, j, count) for j, count in enumerate(readings))
+    margin = max(_MARGIN, (interval / rows) ** _MARGIN_POWER) if is_changing else None
+    rate, ratios, found, far = rate_for_each(model, 1 / interval), [1.0], [], []
+    for j, own in enumerate(limits):
+        levels, worst = [], None
+        for i, average in enumerate(AVERAGES):
+            peaks = find_peaks([_squares(heights[:, j, i]) for heights in record.heights])
+            tail = _tail(peaks, 1 / (rate * record.block))
+            moments = float(record.mean[j, i]), float(record.mean_square[j, i])
+            if average.source == "level":
+                steady = own.deviation > 0 and not _wanders(model, j)
+                levels.append(
+                    _of_level(average, own, rate, moments, peaks, tail[0]) if steady else math.inf
+                )
+                continue
+            levels.append(_of_residual(average, own.levels[i], own.wild, moments, tail, margin))
+            if levels[i] > own.levels[i] and tail[0] > own.levels[i]:
+                ratios += [tail[1] / tail[0], tail[2] / tail[0]]
+            if levels[i] > _FAR_ABOVE * (margin or 1) * own.levels[i] and worst is None:
+                worst = peaks
+        found.append(replace(own, levels=supported(levels, readings[j])))
+        if worst is not None and len(worst.usual):
+            far.append((names[j], worst))
+    if far:
+        _warn(_far_above(far, record.block, several=len(runs) > 1))
+    if rows < 3 * interval:
+        _warn(short_log_warning(rows, interval, "Each level"))
+    return found, min(ratios), max(ratios)
+
+
+def _without_wild(runs: list[Rows], names: tuple[str, ...]) -> list[Rows]:
+    joined = np.vstack([run.y for run in runs])
+    # The detector refuses an infinite value, and says where it is.
+    finite = np.where(np.isinf(joined), np.nan, joined)
+    wild = np.column_stack([wild_values(column) for column in finite.T])
+    parts = np.split(wild, np.cumsum([len(run.y) for run in runs])[:-1])
+    places = [
+        (log, int(row), names[j]) for log, own in enumerate(parts) for row, j in np.argwhere(own)
+    ]
+    if places:
+        _warn(f"in the healthy log, {wild_warning(places, several=len(runs) > 1)}", stacklevel=6)
+    return [Rows(np.where(own, np.nan, y), u) for own, (y, u) in zip(parts, runs, strict=True)]
+
+
+def _wanders(model: Model, j: int) -> bool:
+    """Whether a healthy channel can leave the levels of a log: by a drift, or with its inputs."""
+    if (terms := terms_of(model)) is None:
+        return model.n_inputs > 0 or spectral_radius(model.A) > 1 - 1e-6
+    channel = terms.channels[j]
+    is_driven = any(column >= model.n_outputs for column in channel.alone.columns)
+    return channel.drifting or is_driven or math.isinf(channel.high)
+
+
+def _with_values(model: Model, j: int, limits: Limits, column: Array, name: str) -> Limits:
+    """Return the limits with the range, the repeats and the level that a channel's values give."""
+    column = column[np.isfinite(column)]
+    if len(column) < _LEAST_READINGS:
+        raise InputError(
+            f"the healthy log is too short to calibrate on: channel {name!r} has {len(column)} "
+            f"value(s), and {_LEAST_READINGS} are needed"
+        )
+    repeats = stuck_repeats(column) or math.inf
+    terms = terms_of(model)
+    if terms and (angle := terms.channels[j].angle):
+        column = angle.centre + wrapped(column - angle.centre, angle.period)
+    low, high = healthy_range(column, wanders=_wanders(model, j))
+    if terms:
+        channel = terms.channels[j]
+        low, high = min(low, channel.low), max(high, channel.high)
+        repeats = max(repeats, limits.repeats)
+    elif _wanders(model, j):
+        # The model itself says that it may go anywhere.
+        low, high = -math.inf, math.inf
+    deviation = float(np.std(column / (np.abs(column).max() or 1)) * np.abs(column).max())
+    limits = replace(limits.with_range(low, high), mean=float(column.mean()), repeats=repeats)
+    return replace(limits, deviation=0.0 if low == high else deviation or 1.0)
+
+
+def _record(silent: Detector[Any], runs: list[Rows]) -> _Record:
+    width, rows = silent.model.n_outputs * len(AVERAGES), sum(len(run.y) for run in runs)
+    block = math.ceil(rows * width / _MOST_KEPT)
+    piece = block * max(_VALUES_IN_A_PIECE // (width * block), 1)
+    of_size = np.array([average.of_size for average in AVERAGES])
+    sums = np.zeros((2, silent.model.n_outputs, len(AVERAGES)))
+
+    def of_one(run: Rows) -> Array:
+        silent.reset()
+        parts = [np.empty((0, *sums.shape[1:]), np.float32)]
+        for start in range(0, len(run.y), piece):
+            y, u = run.y[start : start + piece], run.u[start : start + piece]
+            (averages,) = engine_of(silent).run(y, u, ["averages"], [])[1]
+            # A long outage is no evidence of calm.
+            averages[np.isnan(y)] = np.nan
+            sums[:] += np.nansum(averages, axis=0), np.nansum(averages**2, axis=0)
+            heights = np.where(of_size, averages, np.abs(averages)).astype(np.float32)
+            parts.append(
+                np.fmax.reduceat(heights, np.arange(0, len(y), block)) if block > 1 else heights
+            )
+        return np.asfortranarray(np.concatenate(parts))
+
+    heights = each_run(runs, of_one)
+    counts = sum((~np.isnan(run.y)).sum(axis=0) for run in runs)
+    mean, mean_square = sums / np.asarray(counts)[:, None]
+    return _Record(heights, block, mean, mean_square)
+
+
+def _changes(record: _Record, j: int, readings: int) -> bool:
+    """Whether a channel's slower averages vary more than those of independent values would."""
+    variances = (record.mean_square[j] - record.mean[j] ** 2).clip(1e-12)
+    for i, (fast, slow) in enumerate(pairwise(AVERAGES)):
+        if fast.source != "level" and slow.span > fast.span and slow.clip == fast.clip:
+            expected = variances[i] * (2 * fast.span - 1) / (2 * slow.span - 1)
+            chance = math.exp(2.5 * math.sqrt(slow.span / readings))
+            if variances[i] > 1e-4 and variances[i + 1] > expected * max(_CHANGING, chance):
+                return True
+    return False
+
+
+def _squares(heights: Array) -> Array:
+    """Return a scale on which the tail is about exponential."""
+    return np.asarray(heights * np.abs(heights), dtype=np.float64)
+
+
+def _tail(peaks: Peaks, blocks: float) -> tuple[float, ...]:
+    """Return the level that the peaks reach once in so many blocks, and its 95% interval."""
+    if len(peaks.usual) < LEAST_PEAKS:
+        return (math.sqrt(peaks.usual["peak"].max(initial=0)),) * 3
+    return tuple(math.sqrt(max(square, 0)) for square in peak_level(peaks, blocks))
+
+
+def _of_residual(
+    average: Average,
+    own: float,
+    wild: float,
+    moments: tuple[float, float],
+    tail: tuple[float, ...],
+    margin: float | None,
+) -> float:
+    """Return the level for an average of residuals, whose model gives it `own`."""
+    fitted, least, _ = tail
+    if margin is None:
+        return fitted if least > own else own
+    centre = moments[0] if average.of_size else 0.0
+    spread = math.sqrt(max(moments[1] - centre**2, 0)) / white_deviation(average, wild)
+    return max(centre + margin * max(own * spread, fitted - centre), margin * own)
+
+
+def _of_level(
+    average: Average,
+    limits: Limits,
+    rate: float,
+    moments: tuple[float, float],
+    peaks: Peaks,
+    tail: float,
+) -> float:
+    """Return the level for an average of a channel's own values, which are not independent."""
+    white = white_deviation(average, limits.wild)
+    deviations = level(average, rate, limits.wild) / white
+    # Student's correction, with each excursion as a degree of freedom.
+    deviations *= 1 + (deviations**2 + 1) / (4 * max(len(peaks.usual), 1))
+    return max(deviations * max(math.sqrt(moments[1]), white), tail)
+
+
+def _far_above(far: list[tuple[str, Peaks]], block: int, *, several: bool) -> str:
+    listed = []
+    for name, peaks in far[:_MOST_LISTED]:
+        places = sorted((int(peak["log"]), block * int(peak["row"])) for peak in peaks.usual[:3])
+        rows = ", ".join(f"row {row}{f' of log {log}' if several else ''}" for log, row in places)
+        listed.append(f"{name!r} (highest at {rows})")
+    more = f" and {len(far) - _MOST_LISTED} more" if len(far) > _MOST_LISTED else ""
+    return (
+        f"the healthy log sets levels far above the model's own for {'; '.join(listed)}{more}. "
+        "Small faults will be missed there, but not elsewhere; sensitivity shows how small"
+    )
+
+
+def _warn(message: str, stacklevel: int = 5) -> None:
+    warnings.warn(message, UserWarning, stacklevel=stacklevel)

@@ -1,0 +1,219 @@
+//! One channel's tests: exponential averages, its range, and its repeats.
+
+use super::Reading;
+use crate::base::archive::{Archive, Place};
+use crate::base::lanes::Real;
+use crate::detect::episode::ChannelSymptom;
+
+/// The number of averages that a channel has.
+const COUNT: usize = 15;
+/// An average is held within this multiple of its level, so that an alarm ends soon after its fault.
+const HOLD: f64 = 1.1;
+/// The highest score, which keeps squares of it finite.
+const HIGHEST: f64 = 1e12;
+
+/// What an average is taken of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    /// The channel less its prediction without the other channels' present values.
+    Alone,
+    /// The channel less its prediction with them.
+    Together,
+    /// The channel less its healthy mean.
+    Level,
+}
+
+/// One of the averages that every channel has.
+#[derive(Clone, Copy, Debug)]
+pub struct Average {
+    /// What is averaged, in standard deviations.
+    pub source: Source,
+    /// Whether it is the size of that less its Gaussian mean, for noise, in place of its value.
+    pub of_size: bool,
+    /// The inverse of the latest reading's weight.
+    pub span: f64,
+    /// The most that one reading counts for, unless the channel's `wild` is less.
+    pub clip: f64,
+}
+
+impl Average {
+    /// All of them, in the order of [`ChannelLimits::levels`].
+    pub const ALL: [Self; COUNT] = {
+        use Source::{Alone, Level, Together};
+        let kinds =
+            [(Alone, false), (Together, false), (Alone, true), (Together, true), (Level, false)];
+        let mut all = [Self { source: Alone, of_size: false, span: 0.0, clip: 0.0 }; COUNT];
+        let mut at = 0;
+        while at < COUNT {
+            let (source, of_size) = kinds[at / 3];
+            let spans =
+                if matches!(source, Level) { [16.0, 64.0, 256.0] } else { [4.0, 16.0, 64.0] };
+            // The slowest looks for what is small and lasting, so a burst must not move it far.
+            let clip = if at % 3 == 2 { 2.0 } else { f64::INFINITY };
+            all[at] = Self { source, of_size, span: spans[at % 3], clip };
+            at += 1;
+        }
+        all
+    };
+
+    /// The mean of a Gaussian's clipped size, if that is what is averaged.
+    pub const fn offset(self) -> f64 {
+        match (self.of_size, self.clip.is_finite()) {
+            (false, _) => 0.0,
+            (true, false) => 0.797_884_560_802_865_4,
+            (true, true) => 0.780_903_155_569_206,
+        }
+    }
+}
+
+/// The levels at which one channel alarms. Infinity switches a test off.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct ChannelLimits<T> {
+    /// For each average: of the shift alone, the shift together, the noise alone and the noise
+    /// together, over 4, 16 and 64 readings; then of the level, over 16, 64 and 256.
+    pub levels: [T; COUNT],
+    /// The residual, in standard deviations, beyond which a value is set aside.
+    pub wild: T,
+    /// The healthy mean, in the channel's units.
+    pub mean: T,
+    /// The healthy standard deviation. If it is 0, one reading out of range alarms, and not three.
+    pub deviation: T,
+    /// The middle of the range.
+    pub middle: T,
+    /// How far from that a reading is out of range.
+    pub reach: T,
+    /// The repeats of one value at which the channel is stuck.
+    pub repeats: T,
+}
+
+impl<T: Real> ChannelLimits<T> {
+    /// Limits with one `level` for all averages, in their standard deviations on white noise, and
+    /// with no tests of level or range.
+    pub fn new(level: f64) -> Self {
+        let never = T::of(f64::INFINITY);
+        let levels = Average::ALL.map(|average| {
+            let variance = if average.of_size { 1.0 - core::f64::consts::FRAC_2_PI } else { 1.0 };
+            let deviation = libm::sqrt(variance / (2.0 * average.span - 1.0));
+            if average.source == Source::Level { never } else { T::of(level * deviation) }
+        });
+        let (zero, one, repeats) = (T::of(0.0), T::of(1.0), T::of(24.0));
+        let wild = T::of(level.max(4.0));
+        Self { levels, wild, mean: zero, deviation: one, middle: zero, reach: never, repeats }
+    }
+
+    pub(super) fn is_valid(&self) -> bool {
+        let positive = [self.wild, self.reach, self.repeats];
+        self.levels.iter().chain(&positive).all(|&value| value > T::of(0.0))
+            && self.deviation >= T::of(0.0)
+            && [self.wild, self.mean, self.deviation, self.middle].iter().all(|v| v.all_finite())
+    }
+}
+
+/// The state of one channel's tests.
+#[derive(Clone, Copy)]
+pub(super) struct Chart<T> {
+    pub averages: [T; COUNT],
+    /// The last three readings' distances from the middle of the range, over its reach.
+    distances: [T; 3],
+    /// The latest value, and the times that it has come again.
+    pub latest: T,
+    repeats: u64,
+    /// The largest of the tests, each over its level.
+    pub score: T,
+}
+
+#[inline(always)]
+pub(super) fn clamp<T: Real>(value: T, bound: T) -> T {
+    if value > bound { bound } else { value.larger(-bound) }
+}
+
+impl<T: Real> Chart<T> {
+    pub fn new() -> Self {
+        let zero = T::of(0.0);
+        let latest = T::of(f64::NAN);
+        Self { averages: [zero; COUNT], distances: [zero; 3], latest, repeats: 0, score: zero }
+    }
+
+    /// Takes a reading of the measurement `y`, which is not missing.
+    #[inline(always)]
+    pub fn observe(&mut self, y: T, reading: &Reading<T>, limits: &ChannelLimits<T>, threshold: T) {
+        self.repeats = if reading.is_repeat { self.repeats + 1 } else { 0 };
+        self.latest = y;
+        let distance = clamp(reading.value - limits.middle, T::of(1e37)).abs() / limits.reach;
+        let distance = clamp(distance, T::of(HIGHEST));
+        let [last, before, _] = self.distances;
+        let is_constant = limits.deviation == T::of(0.0);
+        self.distances = if is_constant { [distance; 3] } else { [distance, last, before] };
+
+        let level =
+            if is_constant { T::of(0.0) } else { (reading.value - limits.mean) / limits.deviation };
+        let [alone, together] = reading.residuals;
+        let sources = [alone, together, level].map(|value| clamp(value, limits.wild));
+        for at in 0..COUNT {
+            let average = Average::ALL[at];
+            if !reading.is_new && average.source != Source::Level {
+                continue;
+            }
+            let value = clamp(sources[average.source as usize], T::of(average.clip));
+            let value = if average.of_size { value.abs() } else { value };
+            // The tiny offset keeps an average of zeros from falling to subnormal numbers.
+            let value = value - T::of(average.offset() + 1e-20);
+            let most = limits.levels[at] * (threshold * T::of(HOLD));
+            let old = self.averages[at];
+            let old = if average.of_size { -(-old).larger(-most) } else { clamp(old, most) };
+            self.averages[at] = (value - old).mul_add(T::of(1.0 / average.span), old);
+        }
+        self.rescore(limits);
+    }
+
+    /// Forgets what another channel's fault may have put into the averages.
+    pub fn forget_others(&mut self, limits: &ChannelLimits<T>) {
+        for (value, average) in self.averages.iter_mut().zip(Average::ALL) {
+            if average.source == Source::Together {
+                *value = T::of(0.0);
+            }
+        }
+        self.rescore(limits);
+    }
+
+    #[inline(always)]
+    fn rescore(&mut self, limits: &ChannelLimits<T>) {
+        self.score = self.scores(limits).iter().fold(T::of(0.0), |best, own| best.larger(own.0));
+    }
+
+    /// The symptom that has the score.
+    pub fn symptom(&self, limits: &ChannelLimits<T>) -> ChannelSymptom {
+        let found = self.scores(limits).into_iter().find(|own| own.0 >= self.score);
+        found.map_or(ChannelSymptom::Shift, |own| own.1)
+    }
+
+    #[inline(always)]
+    fn scores(&self, limits: &ChannelLimits<T>) -> [(T, ChannelSymptom); 4] {
+        let (mut shift, mut noise) = (T::of(0.0), T::of(0.0));
+        for at in 0..COUNT {
+            let ratio = self.averages[at] / limits.levels[at];
+            if Average::ALL[at].of_size {
+                noise = noise.larger(ratio);
+            } else {
+                shift = shift.larger(ratio.abs());
+            }
+        }
+        let [first, second, third] = self.distances;
+        let range = -(-first).larger(-second).larger(-third);
+        let stuck = T::count(self.repeats.min(u32::MAX.into()) as usize) / limits.repeats;
+        [
+            (stuck, ChannelSymptom::Stuck),
+            (range, ChannelSymptom::Range),
+            (shift, ChannelSymptom::Shift),
+            (noise, ChannelSymptom::Noise),
+        ]
+    }
+
+    pub fn transfer(&mut self, archive: &mut Archive) {
+        archive.values(&mut self.averages, Place::Shared);
+        archive.values(&mut self.distances, Place::Shared);
+        archive.real(&mut self.latest);
+        archive.count(&mut self.repeats);
+        archive.real(&mut self.score);
+    }
+}
