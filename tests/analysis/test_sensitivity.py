@@ -51,6 +51,7 @@ def test_single_rows_have_a_closed_form(within):
     "detector",
     [
         kf.InnovationTest(PLANT),
+        kf.ChannelBank(PLANT),
         kf.GLR(PLANT, window=20),
         kf.OnsetBank(PLANT, FAULTS, warmup=300, after_alarm="stop"),
         kf.IMM({"nominal": PLANT, **FAULTS}, hold=10),
@@ -136,6 +137,22 @@ def test_a_detector_that_is_always_in_alarm_is_blind_and_says_so(detector):
     with pytest.warns(UserWarning, match="can hide a step of any size"):
         table = kf.sensitivity(detector, healthy=kf.simulate(NOISE, 1000, seed=5).y * 50)
     assert np.isinf(table).all(axis=None)
+
+
+def test_a_lasting_alarm_of_one_channel_does_not_blind_a_channel_bank():
+    bank, y = kf.ChannelBank(NOISE), kf.simulate(NOISE, 20_000, seed=6).y
+    calm = kf.sensitivity(bank, healthy=y)["step"]
+    with pytest.warns(UserWarning, match="can hide a step"):
+        steps = kf.sensitivity(bank, healthy=y * [50, 1])["step"]
+    assert list(steps) == [np.inf, pytest.approx(calm["rough"], rel=0.1)]
+
+
+def test_a_fitted_bank_finds_its_step_in_new_logs():
+    log = kf.simulate(PLANT, u=np.zeros(30_000), seed=7).y
+    bank = kf.calibrate(kf.ChannelBank(kf.fit(log)), 1e4, log)
+    step = kf.sensitivity(bank, within=30, healthy=log)["up"].iloc[0]
+    less, more = (share_found(bank, 0, step * factor, 30) for factor in (0.9, 1.1))
+    assert less < 0.9 < more
 
 
 def test_typical_inputs_matter_to_a_fault_in_their_gain():

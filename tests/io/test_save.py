@@ -2,6 +2,8 @@
 
 import json
 import os
+import subprocess
+import sys
 import tomllib
 from fractions import Fraction
 
@@ -17,6 +19,7 @@ from kfbank_rs.io._save import monitor_text
 from oracles.models import random_model
 from pandas.testing import assert_frame_equal
 from paths import EXAMPLES, SAMPLES
+from scipy.signal import lfilter
 
 PLANT = kf.Model(
     **random_model(np.random.default_rng(1), 3, 2, correlated=True), outputs=["level", "flow"]
@@ -210,3 +213,64 @@ def test_a_file_keeps_its_mode_and_a_link_stays_a_link(mode, path):
     kf.save(kf.InnovationTest(TANK), link)
     assert (link.is_symlink(), path.stat().st_mode & 0o777) == (True, mode)
     assert kf.load(path).model == TANK
+
+
+@pytest.fixture(scope="module")
+def fitted_bank():
+    log = pd.DataFrame(kf.simulate(FLOWING, u=np.zeros(3000), seed=6).y, columns=["level"])
+    valve, noise = np.random.default_rng(7).standard_normal((2, 3000))
+    valve = pd.Series(valve, name="valve")
+    log["flow"] = log["level"].shift(2, fill_value=0) + valve + noise
+    return kf.calibrate(kf.ChannelBank(kf.fit(log, valve).replace(dt=2)), 1000, log, valve)
+
+
+def test_a_fitted_bank_is_written_by_its_terms(fitted_bank, path):
+    document = round_trip(fitted_bank, path)
+    assert (document["format"], list(document["model"])) == (2, ["dt", "fitted"])
+    assert kf.load(path).model == fitted_bank.model
+
+
+def test_the_sample_of_a_fitted_bank():
+    """It was fitted to 5000 rows about a level of 20, with a pole of 0.8 and unit noise."""
+    bank = kf.load(SAMPLES / "fitted-2.toml")
+    assert bank.calibration.false_alarm_interval == 1000
+    y = 20 + lfilter([1], [1, -0.8], np.random.default_rng(8).standard_normal(2000))
+    report = kf.check_model(bank.model, y)
+    assert (report.channels, report.white, report.right_size) == (("level",), True, True)
+    alarm = bank.run(y[:200] + 5 * (np.arange(200) >= 150)).alarms[0]
+    assert alarm.channel == "level"
+    assert 150 <= alarm.index < 170
+
+
+def test_a_fitted_model_keeps_a_start_of_its_own(fitted_bank, path):
+    model = fitted_bank.model
+    model = model.replace(x0=np.ones(model.n_states), P0=np.eye(model.n_states))
+    assert list(round_trip(kf.ChannelBank(model), path)["model"]) == ["dt", "x0", "P0", "fitted"]
+    assert kf.load(path).model == model
+
+
+def test_other_uses_of_a_fitted_model_stay_at_format_1(fitted_bank, path):
+    model = fitted_bank.model
+    for detector in (kf.InnovationTest(model), kf.ChannelBank(model.replace(R=2 * model.R))):
+        assert round_trip(detector, path)["format"] == 1
+
+
+def test_a_fitted_bank_loads_without_scipy(fitted_bank, path):
+    kf.save(fitted_bank, path)
+    code = "import sys, kfbank_rs as kf; kf.load(sys.argv[1]); assert 'scipy' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code, path], check=True)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("format = 2", "format = 1", "fitted needs format = 2"),
+        ("dt = 2.0", "R = 2.0", r"R cannot be given with \[model.fitted\]"),
+        ("\ncentre =", "\ncenter =", r"\[model\]: fitted: unknown key 'center'"),
+        ('["level", "flow"]', '["level"]', "outputs"),
+    ],
+)
+def test_a_wrong_edit_of_a_fitted_file_is_refused(fitted_bank, old, new, message, path):
+    path.write_text(monitor_text(fitted_bank).replace(old, new))
+    with pytest.raises(kf.InputError, match=message):
+        kf.load(path)

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import repeat
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,9 +29,8 @@ _LONGEST_WITHIN = 100_000
 _FEWEST_TRIALS, _MOST_TRIALS = 19, 399
 # Roughly the nanoseconds for one pass over all trials and channels.
 _WORK = 1e9
-# Steps are sought within this factor of a channel's noise and spread, and to this ratio.
-_RANGE, _PRECISION = 1e6, 1.02
-_FIRST_PIECE = 8
+# Steps are sought within this factor of a channel's noise and spread.
+_RANGE = 1e6
 
 
 def sensitivity(
@@ -76,7 +76,7 @@ def sensitivity(
         logs = recorded(spec, runs, within, count)
     copy = remake(detector)
     found = [trial for log in logs for trial in trials(copy, log, within)]
-    found = _usable(found, sum(len(onsets) for _, onsets in logs))
+    found = _usable(found, sum(len(onsets) for _, onsets in logs), healthy is None)
 
     held = held_channels(run for run, _ in logs)
     sizes = np.full((model.n_outputs, 2), math.inf)
@@ -84,9 +84,12 @@ def sensitivity(
         values = np.concatenate([run.y[:, channel] for run, _ in logs])
         if found and (values := values[np.isfinite(values)]).size:
             largest = _RANGE * max(noise, float(values.std()))
+            start = noise / 2
             for side, sign in enumerate((1, -1)):
                 finds = partial(_finds, engine_of(copy), channel, held[channel], sign)
-                sizes[channel, side] = _smallest(finds, found, noise, largest)
+                size = sizes[channel, side] = _smallest(finds, found, start, largest)
+                # The other sign mostly needs about as much.
+                start = 0.85 * size if math.isfinite(size) else start
     names = pd.Index(channel_names(model.outputs, model.n_outputs), name="channel")
     return pd.DataFrame({"step": sizes.max(axis=1), "up": sizes[:, 0], "down": sizes[:, 1]}, names)
 
@@ -100,30 +103,31 @@ def _check_values(detector: Detector[Any], run: Rows) -> None:
 def _trial_count(spec: DetectorSpec, within: int) -> int:
     """Plan the work from the sizes and not by the clock, so that results repeat."""
     channels = next(iter(spec.models.values())).n_outputs
-    one_filter = 30 + (spec.states + channels) ** 2
+    one_filter, fewest = 30 + (spec.states + channels) ** 2, _FEWEST_TRIALS
     if spec.USES_TERMS:
-        row = 60.0 * channels
+        row, fewest = 300.0 * channels, 2 * _FEWEST_TRIALS + 1
+    elif isinstance(spec, ThresholdSpec):
+        row = spec.cost(one_filter)
     else:
-        row = (
-            spec.cost(one_filter)
-            if isinstance(spec, ThresholdSpec)
-            else one_filter * len(spec.models)
-        )
+        row = one_filter * len(spec.models)
     affordable = 10 * round(_WORK / (channels * within * row) / 10) - 1
-    return min(max(affordable, _FEWEST_TRIALS), _MOST_TRIALS)
+    return min(max(affordable, fewest), _MOST_TRIALS)
 
 
-def _usable(found: list[Trial], planned: int) -> list[Trial]:
+def _usable(found: list[Trial], planned: int, is_simulated: bool) -> list[Trial]:
     """Return the trials with no false alarm; or all, if calm is too rare to speak for the log."""
     calm = [trial for trial in found if not trial.busy]
     if len(calm) >= planned / 2:
         return calm
     rare = len(calm) < planned / 5
+    advice = "Calibrate it on these rows, or to a longer interval"
+    if is_simulated:
+        advice = "If it was calibrated on a log, give that as healthy; or lengthen its interval"
     warnings.warn(
         f"with no step, the detector is in alarm in {planned - len(calm)} of {planned} healthy "
         "stretches; "
         + ("such alarms can hide a step of any size" if rare else "the sizes are for the others")
-        + ". Calibrate it on these rows, or to a longer interval",
+        + f". {advice}",
         UserWarning,
         stacklevel=3,
     )
@@ -140,16 +144,16 @@ def _finds(
     fresh = np.logical_or.accumulate(column != trial.before[channel]) if held else True
     column += sign * size * fresh
     engine.load(trial.state)
-    start = 0
-    while start < len(y):
-        rows = slice(start, start := 2 * start + _FIRST_PIECE)
-        if alarmed(engine.run(y[rows], u[rows], (), [])[2]) - trial.busy:
+    # A row at a time stops at the alarm, and spares the copy of the state that a run makes.
+    for alarms in map(engine.step, y, u if u.size else repeat(None)):
+        assert alarms is not False, "the rows are plain floats"
+        if alarms and alarmed(alarms) - trial.busy:
             return True
     return False
 
 
 def _smallest(
-    finds: Callable[[Trial, float], bool], queue: list[Trial], noise: float, largest: float
+    finds: Callable[[Trial, float], bool], queue: list[Trial], start: float, largest: float
 ) -> float:
     """Search for the least size that nine tenths of the trials find."""
     allowed = max(round((len(queue) + 1) / 10) - 1, 0)
@@ -164,15 +168,17 @@ def _smallest(
                     return False
         return True
 
-    low, high, size = 0.0, math.inf, noise / 2
-    while high > max(low * _PRECISION, noise / _RANGE) and low < largest:
+    # It is no use to search more finely than the sampling error.
+    precision = 1 + 0.4 / math.sqrt(len(queue) + 20)
+    low, high, size, growth = 0.0, math.inf, start, 1.1
+    while high > max(low * precision, start / _RANGE) and low < largest:
         if is_enough(size):
             high = size
         else:
             low = size
         # A failure costs less than a success, so the search leans low.
         if math.isinf(high):
-            size *= 1.5
+            size, growth = size * growth, min(growth * 1.05, 1.5)
         else:
-            size = low * (high / low) ** 0.3 if low else high / 8
+            size = low * (high / low) ** 0.3 if low else high * min(high / start, 0.8)
     return high

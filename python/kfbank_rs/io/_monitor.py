@@ -146,7 +146,7 @@ def _fitted(table: Table, columns: dict[str, tuple[str, ...]]) -> Model:
             raise InputError(f"{key} cannot be given with [model.fitted], which is the whole model")
     if not isinstance(table["fitted"], dict):
         raise InputError("fitted must be one table, [model.fitted]")
-    with within("[model.fitted]"):
+    with within("fitted"):
         model = model_from_terms(table["fitted"], dt=table.get("dt"), **columns)
     start = {key: table[key] for key in ("x0", "P0") if key in table}
     return model.replace(**start) if start else model
