@@ -134,6 +134,7 @@ KINDS = {
     "glr": "",
     "detection": "[faults.up]\nstate = 1",
     "innovation": "",
+    "channels": "",
     "predictor": "",
 }
 
@@ -174,7 +175,7 @@ def sealed(body):
         ({"saved": b""}, "not a checkpoint"),
         ({"saved": SAMPLE[:-1]}, "checksum"),
         ({"saved": SAMPLE.replace(b'"rows": 31', b'"rows": 30')}, "checksum"),
-        ({"saved": SAMPLE.replace(b"checkpoint 1", b"checkpoint 2")}, "format is 2"),
+        ({"saved": SAMPLE.replace(b"checkpoint 1", b"checkpoint 3")}, "format is 3"),
         ({"saved": sealed(b"{}\n")}, "field is missing"),
         ({"saved": sealed(SAMPLE.split(b"\n", 2)[2][:-8])}, "cannot be restored"),
         ({"monitor": MONITOR.read_bytes().replace(b"-250", b"-251")}, "another monitor"),

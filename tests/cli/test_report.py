@@ -1,4 +1,4 @@
-"""What `kfbank` writes for other programs: the HTML report, CSV, and a fitted monitor."""
+"""What `kfbank` writes for other programs: the HTML report and CSV."""
 
 import base64
 import csv
@@ -7,7 +7,6 @@ import re
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
-import kfbank_rs as kf
 import numpy as np
 import pytest
 from click.testing import CliRunner
@@ -103,20 +102,3 @@ def test_csv_of_many_logs_keeps_negative_numbers():
     rows = list(csv.DictReader(text.splitlines()))
     assert [row["log"] for row in rows] == [str(LOG)] * 2
     assert float(rows[0]["magnitude"]) == pytest.approx(-289.697, abs=1e-3)
-
-
-def test_fit_writes_the_monitor_that_python_makes(tmp_path):
-    plant = kf.Model(A=0.8, B=1, C=[[1], [2]], Q=0.1, R=np.eye(2))
-    u = np.random.default_rng(0).normal(size=(1500, 1))
-    y = kf.simulate(plant, 1500, u=u, seed=1).y
-    log, out = tmp_path / "log.csv", tmp_path / "monitor.toml"
-    np.savetxt(log, np.c_[np.arange(1500), y, u], delimiter=",", header='t,"a,1",b,u', comments="")
-    columns = ["--outputs", '"a,1", b', "--inputs", "u", "--time", "t"]
-    result = kfbank(
-        "fit", log, "--out", out, *columns, "--dt", 2, "--false-alarm-interval", "10 min"
-    )
-    assert result.exit_code == 0, result.stderr
-    expected, written = kf.calibrate(kf.InnovationTest(kf.fit(y, u)), 300, y, u), kf.load(out)
-    assert written.threshold == pytest.approx(expected.threshold, rel=1e-9)
-    np.testing.assert_allclose(written.run(y, u).statistic, expected.run(y, u).statistic, 1e-6)
-    assert json.loads(kfbank("detect", out, log, "--json").stdout)["rows"] == 1500

@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -72,6 +73,7 @@ def _clean_exit() -> Iterator[None]:
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object at the end.")
 @click.option("--jsonl", is_flag=True, help="Print each alarm at once, as a line of JSON.")
 @click.option("--csv", "as_csv", is_flag=True, help="Print the alarms as CSV.")
+@click.option("--ends", is_flag=True, help="With --jsonl or --csv, print the ends of alarms too.")
 @click.option("--report", type=_PATH, metavar="FILE.html", help="Write a page with plots.")
 @click.option("--checkpoint", type=_PATH, metavar="FILE", help="Save here, and resume from here.")
 @click.option("--fail-on-alarm", is_flag=True, help="Exit with status 1 if there was an alarm.")
@@ -82,6 +84,7 @@ def detect(
     as_json: bool,
     jsonl: bool,
     as_csv: bool,
+    ends: bool,
     report: Path | None,
     checkpoint: Path | None,
     fail_on_alarm: bool,
@@ -119,10 +122,10 @@ def detect(
 
         outcomes: list[Report | InputError]
         if alone:
-            outcomes = [_detect_one(monitor, logs[0], jsonl, checkpoint, report, warn)]
+            outcomes = [_detect_one(monitor, logs[0], jsonl, ends, checkpoint, report, warn)]
         else:
             with nullcontext() if scheduler is None else _cluster.connect(scheduler) as executor:
-                outcomes = _detect.detect_many(monitor, logs, executor)
+                outcomes = _detect.detect_many(monitor, logs, executor, ends=ends)
         for outcome in outcomes:
             if isinstance(outcome, InputError):
                 _say(f"error: {outcome}", err=True)
@@ -135,7 +138,7 @@ def detect(
             if as_json:
                 click.echo(shown.to_json())
             else:
-                click.echo(shown.to_csv() if as_csv else shown.to_table())
+                click.echo(shown.to_csv(ends) if as_csv else shown.to_table())
     reports = [outcome for outcome in outcomes if isinstance(outcome, Report)]
     if len(reports) < len(logs):
         sys.exit(_BAD_INPUT)
@@ -147,14 +150,16 @@ def _detect_one(
     monitor: Path,
     log: Path,
     jsonl: bool,
+    ends: bool,
     checkpoint: Path | None,
     report: Path | None,
     warn: Callable[[str], None],
 ) -> "Report":
     from . import _detect, _progress
 
-    def print_line(alarm: dict[str, Any]) -> None:
-        click.echo(json.dumps(alarm, allow_nan=False))
+    def print_line(event: str, fields: dict[str, Any]) -> None:
+        # Without --ends every line is an alarm, and needs no label.
+        click.echo(json.dumps({"event": event} | fields if ends else fields, allow_nan=False))
 
     # The bar would draw over alarms as they are printed, or rows as they are typed.
     shared = (jsonl and sys.stdout.isatty()) or (log == Path("-") and sys.stdin.isatty())
@@ -162,7 +167,9 @@ def _detect_one(
         return _detect.detect(
             monitor,
             log,
-            on_alarm=print_line if jsonl else None,
+            ends=ends,
+            on_alarm=partial(print_line, "alarm") if jsonl else None,
+            on_end=partial(print_line, "end") if jsonl and ends else None,
             on_warning=None if log.is_file() else warn,
             advance=advance,
             checkpoint_path=checkpoint,
@@ -171,11 +178,23 @@ def _detect_one(
 
 
 @main.command()
-@click.argument("log", type=_PATH)
+@click.argument("logs", metavar="LOG...", nargs=-1, required=True, type=_PATH)
 @click.option("--out", required=True, type=_PATH, metavar="MONITOR", help="The file to write.")
-@click.option("--outputs", required=True, metavar="A,B,...", help="The measured columns.")
 @click.option("--inputs", default="", metavar="A,B,...", help="The columns that drive the plant.")
+@click.option("--exclude", default="", metavar="A,B,...", help="Columns to leave out.")
+@click.option("--outputs", metavar="A,B,...", help="The measured columns. Then none is guessed.")
 @click.option("--time", metavar="NAME", help="The column of times.")
+@click.option(
+    "--angles", default="", metavar="A,B=360,...", help="Channels that wrap at 2 pi, or as given."
+)
+@click.option("--period", metavar="ROWS", help='The rows of a schedule, or a duration: "24 h".')
+@click.option(
+    "--detector",
+    type=click.Choice(["channels", "innovation"]),
+    default="channels",
+    show_default=True,
+    help="An alarm for each channel, or one for all.",
+)
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if in doubt.")
 @click.option(
     "--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="The dates' order, if in doubt."
@@ -191,30 +210,35 @@ def _detect_one(
     default="10000",
     show_default=True,
     metavar="ROWS",
-    help='The mean rows between false alarms or, with --dt, a duration such as "24 h".',
+    help='The mean rows between false alarms, or a duration such as "24 h".',
 )
 def fit(
-    log: Path,
+    logs: tuple[Path, ...],
     out: Path,
-    outputs: str,
-    inputs: str,
-    time: str | None,
     decimal: str | None,
     date_order: str | None,
     encoding: str | None,
-    dt: float | None,
-    order: int | None,
-    interval: str,
+    **options: Any,
 ) -> None:
-    """Learn a plant from a healthy LOG, and write a monitor for it."""
+    """Learn a plant from each healthy LOG, and write a monitor for it.
+
+    Unless options say otherwise, it finds the column of times, and watches every column of numbers.
+    """
     with _clean_exit():
         from .._logs.dialect import FlagDialect
         from ._fit import fit_monitor
+        from ._fit_options import FitOptions
 
-        dialect = FlagDialect(decimal, date_order, encoding)
-        found = fit_monitor(log, out, outputs, inputs, time, dialect, interval, dt, order)
-        for line in [*repr(found).splitlines(), "", f"Wrote {out}."]:
-            _say(line)
+        def say(*lines: str) -> None:
+            for line in lines:
+                _say(line)
+
+        def warn(warning: str) -> None:
+            for line in f"warning: {warning}".split("\n"):
+                _say(line, err=True)
+
+        given = FitOptions(dialect=FlagDialect(decimal, date_order, encoding), **options)
+        fit_monitor(logs, out, given, say, warn)
 
 
 @main.command()

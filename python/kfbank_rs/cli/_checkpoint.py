@@ -1,7 +1,8 @@
 """Checkpoints: a detector's state and alarms, tied to its monitor and to the rows so far.
 
 The file is a line `kfbank checkpoint VERSION`, a line with the SHA-256 of all that follows, a line
-of JSON, and the core's state.
+of JSON, and the core's state. Version 2 adds episodes, and is written only by detectors that have
+them.
 """
 
 import dataclasses
@@ -14,14 +15,16 @@ from typing import Any
 
 import numpy as np
 
+from .._base.atomic import write_atomically
 from .._logs.log import Batch
 from ..detectors import Detector
+from ..detectors._base import EpisodeDetector
 from ..detectors._protocol import engine_of
 from ..errors import InputError
-from ..results import Alarm
-from ._atomic import write_atomically
+from ..results import Alarm, Episode
+from ._findings import Findings, alarm_fields, keyed
 
-FORMAT = 1
+FORMATS = (1, 2)
 _SECONDS_BETWEEN_SAVES = 1.0
 # Saving may take a tenth of the time, however large the state or slow the disk.
 _WORK_PER_SAVE = 10
@@ -41,7 +44,7 @@ class Checkpoint:
         self._log = hashlib.sha256()
         self._first_row = ""
         self._rows = self._saved_rows = 0
-        self._alarms: list[dict[str, Any]] = []
+        self._found = Findings()
         self._due = 0.0
         self._saved: dict[str, Any] = {}
         self._state = b""
@@ -53,27 +56,34 @@ class Checkpoint:
         """How many of the saved rows are still to be read again."""
         return max(self._saved_rows - self._rows, 0)
 
-    def replay(self, batch: Batch, detector: Detector[Any]) -> list[Alarm]:
-        """Take saved rows. After the last, restore the detector and return the saved alarms."""
+    def replay(self, batch: Batch, detector: Detector[Any]) -> Findings | None:
+        """Take saved rows. After the last, restore the detector and return what it had found."""
         self._hash(batch)
         # The first row alone tells a live stream at once that it has not begun from the start.
         if self._first_row != self._saved["first_row"]:
             raise self._other_log("the first row differs")
         if self.behind:
-            return []
+            return None
         if self._log.hexdigest() != self._saved["log"]:
             raise self._other_log(f"the first {self._rows} rows differ")
         try:
             engine_of(detector).load(self._state)
-            self._alarms = self._saved["alarms"]
-            return [_alarm(fields) for fields in self._alarms]
-        except (InputError, TypeError, KeyError) as error:
+            found = Findings([_alarm(fields) for fields in self._saved["alarms"]])
+            if "episodes" in self._saved:
+                found.episodes = keyed(Episode(**fields) for fields in self._saved["episodes"])
+                found.rows_in_alarm = int(self._saved["rows_in_alarm"])
+                found.since = int(self._saved["since"])
+            elif found.alarms and isinstance(detector, EpisodeDetector):
+                found.since = self._rows
+        except (ValueError, TypeError, KeyError) as error:
             raise self._refusal(f"its state cannot be restored ({error})") from None
+        self._found.extend(found)
+        return found
 
-    def record(self, batch: Batch, alarms: list[Alarm], detector: Detector[Any]) -> None:
+    def record(self, batch: Batch, found: Findings, detector: Detector[Any]) -> None:
         """Take rows that the detector has just run, and save if it is time to."""
         self._hash(batch)
-        self._alarms += map(dataclasses.asdict, alarms)
+        self._found.extend(found)
         if time.monotonic() >= self._due:
             self._save(detector)
 
@@ -94,16 +104,20 @@ class Checkpoint:
         self._rows += len(table)
 
     def _save(self, detector: Detector[Any]) -> None:
-        began = time.monotonic()
+        began, found, version = time.monotonic(), self._found, 1
         fields = {
             "monitor": self._monitor,
             "rows": self._rows,
             "first_row": self._first_row,
             "log": self._log.hexdigest(),
-            "alarms": self._alarms,
+            "alarms": list(map(alarm_fields, found.alarms)),
         }
+        if isinstance(detector, EpisodeDetector):
+            version = 2
+            fields["episodes"] = list(map(vars, found.episodes.values()))
+            fields |= {"rows_in_alarm": found.rows_in_alarm, "since": found.since}
         body = json.dumps(fields).encode() + b"\n" + engine_of(detector).save()
-        head = f"kfbank checkpoint {FORMAT}\n{_digest(body)}\n"
+        head = f"kfbank checkpoint {version}\n{_digest(body)}\n"
         write_atomically(self._path, head.encode() + body)
         self._saved_rows, now = self._rows, time.monotonic()
         self._due = now + max(_SECONDS_BETWEEN_SAVES, _WORK_PER_SAVE * (now - began))
@@ -113,20 +127,24 @@ class Checkpoint:
             head = re.fullmatch(rb"kfbank checkpoint (\d+)\n", file.readline(40))
             if not head:
                 raise self._refusal("this is not a checkpoint, or it is damaged")
-            if int(head[1]) != FORMAT:
+            if (version := int(head[1])) not in FORMATS:
                 raise self._refusal(
-                    f"its format is {int(head[1])}, but this version of kfbank reads {FORMAT}"
+                    f"its format is {version}, but this version of kfbank reads up to {FORMATS[-1]}"
                 )
             checksum, body = file.readline(65), file.read()
         if checksum != f"{_digest(body)}\n".encode():
             raise self._refusal("the checkpoint is damaged: its checksum does not match")
         text, _, self._state = body.partition(b"\n")
+        keys = ["monitor", "first_row", "log", "alarms"]
+        if version >= 2:
+            keys += ["episodes", "rows_in_alarm", "since"]
         try:
             fields = json.loads(text)
-            self._saved = {key: fields[key] for key in ("monitor", "first_row", "log", "alarms")}
+            self._saved = {key: fields[key] for key in keys}
             self._saved_rows = int(fields["rows"])
         except (ValueError, TypeError, KeyError):
-            raise self._refusal("the checkpoint is damaged: a field is missing") from None
+            cause = f"the checkpoint is damaged: its format is {version}, but a field is missing"
+            raise self._refusal(cause) from None
         if self._saved["monitor"] != self._monitor:
             raise self._refusal("this checkpoint is of another monitor")
 

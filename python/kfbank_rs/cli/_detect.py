@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._base.atomic import write_atomically
 from .._base.settings import within
 from .._base.workers import map_units, thread_count
 from .._logs.delimited import BLOCK_SIZE
@@ -18,16 +19,17 @@ from .._logs.dialect import Dialect
 from .._logs.log import Batch, read_log
 from .._logs.timeline import Timeline
 from ..detectors import Detector
+from ..detectors._base import EpisodeDetector
 from ..detectors._copies import Copies
 from ..detectors._protocol import spec_of
 from ..detectors._steps import bytes_per_step
 from ..errors import InputError
 from ..io._monitor import Monitor, read_monitor
-from ..results import Alarm
-from ._atomic import check_target, write_atomically
 from ._checkpoint import Checkpoint
+from ._findings import Findings, Journal, Listener
 from ._progress import Advance
 from ._report import Report
+from ._target import check_target
 
 if TYPE_CHECKING:
     from ._page import Page
@@ -44,7 +46,8 @@ _ROWS_TO_WARN = 10
 class _Followers:
     """What wants to hear of a log's rows as they are run."""
 
-    on_alarm: Callable[[dict[str, Any]], None] | None = None
+    on_alarm: Listener | None = None
+    on_end: Listener | None = None
     on_warning: Callable[[str], None] | None = None
     advance: Advance | None = None
     checkpoint: Checkpoint | None = None
@@ -56,7 +59,9 @@ def detect(
     log_path: Path,
     block_size: int = BLOCK_SIZE,
     *,
-    on_alarm: Callable[[dict[str, Any]], None] | None = None,
+    ends: bool = False,
+    on_alarm: Listener | None = None,
+    on_end: Listener | None = None,
     on_warning: Callable[[str], None] | None = None,
     advance: Advance | None = None,
     checkpoint_path: Path | None = None,
@@ -65,12 +70,13 @@ def detect(
     """Run the monitor's detector over the whole log, a batch at a time.
 
     A live log may never end, so `on_warning` hears early of what the report will warn of.
+    `ends` refuses a detector whose alarms do not end.
     """
     if checkpoint_path:
         check_target("--checkpoint", checkpoint_path, [monitor_path, log_path])
     if page_path:
         check_target("--report", page_path, [monitor_path, log_path, checkpoint_path])
-    monitor = _named_monitor(monitor_path)
+    monitor = _named_monitor(monitor_path, ends)
     detector, page = monitor.detector, None
     checkpoint = Checkpoint(checkpoint_path, monitor.document) if checkpoint_path else None
     if page_path:
@@ -81,7 +87,7 @@ def detect(
     # Short pieces keep the bar moving and the checkpoint fresh, however slow the detector.
     timed = partial(Copies(detector).pieces, stop=Event())
     pieces = timed if advance or checkpoint else lambda rows: [slice(rows)]
-    followers = _Followers(on_alarm, on_warning, advance, checkpoint, page)
+    followers = _Followers(on_alarm, on_end, on_warning, advance, checkpoint, page)
     report = _scan(detector, monitor.time, monitor.dialect, log_path, block_size, pieces, followers)
     if page and page_path:
         write_atomically(page_path, page.to_html(report, monitor_path, log_path).encode())
@@ -89,10 +95,14 @@ def detect(
 
 
 def detect_many(
-    monitor_path: Path, log_paths: Sequence[Path], executor: Executor | None = None
+    monitor_path: Path,
+    log_paths: Sequence[Path],
+    executor: Executor | None = None,
+    *,
+    ends: bool = False,
 ) -> list[Report | InputError]:
     """Return each log's report, or what is wrong with it. The workers read the logs."""
-    monitor = _named_monitor(monitor_path)
+    monitor = _named_monitor(monitor_path, ends)
     work = partial(_try, Copies(monitor.detector), monitor.time, monitor.dialect)
     # A cluster's workers have working directories of their own.
     paths = log_paths if executor is None else [path.absolute() for path in log_paths]
@@ -116,7 +126,7 @@ def _try(
         return InputError(f"{path}: {error}")
 
 
-def _named_monitor(monitor_path: Path) -> Monitor:
+def _named_monitor(monitor_path: Path, ends: bool) -> Monitor:
     """Read a monitor, which must name its columns."""
     monitor = read_monitor(monitor_path)
     model = monitor.detector.model
@@ -126,6 +136,11 @@ def _named_monitor(monitor_path: Path) -> Monitor:
                 f"{monitor_path}: [data]: {key} is missing; it names the {count} column(s) of the "
                 f"log that hold the model's {key}"
             )
+    if ends and not isinstance(monitor.detector, EpisodeDetector):
+        raise InputError(
+            f"{monitor_path}: --ends needs a detector whose alarms end, and those of the kind "
+            f"{spec_of(monitor.detector).KIND!r} do not"
+        )
     return monitor
 
 
@@ -140,7 +155,7 @@ def _scan(
 ) -> Report:
     model = detector.model
     outputs = model.outputs or ()
-    rows, alarms = 0, []
+    rows = 0
     warnings: list[str] = []
     warn_of_time = followers.on_warning
 
@@ -153,6 +168,7 @@ def _scan(
     with tempfile.SpooledTemporaryFile(_TIMES_IN_MEMORY) as store:
         dt = model.dt if model.continuous else None
         timeline = Timeline(time, store, dt) if time else None
+        journal = Journal(detector, timeline, followers.on_alarm, followers.on_end)
         batches = read_log(
             log_path, outputs, model.inputs or (), timeline, block_size, dialect, warn
         )
@@ -160,14 +176,13 @@ def _scan(
         if page := followers.page:
             bounded = (part for whole in bounded for part in whole.pieces(page.most_rows))
         for batch in (whole.part(span) for whole in bounded for span in pieces(len(whole.y))):
-            for alarm in _take(detector, batch, log_path, followers):
-                times = {
-                    key: timeline.at(row) if timeline and row is not None else None
-                    for key, row in (("time", alarm.index), ("onset_time", alarm.onset))
-                }
-                alarms.append(dataclasses.asdict(alarm) | times)
-                if followers.on_alarm:
-                    followers.on_alarm(alarms[-1])
+            for found in _take(detector, batch, log_path, followers):
+                journal.add(found)
+                if found.since:
+                    warn(
+                        f"the checkpoint did not record how alarms ended before row {found.since}, "
+                        "so ends and the time in alarm count from there; remove it to have all"
+                    )
             rows += len(batch.y)
             unseen[unseen] = np.isnan(batch.y[:, unseen]).all(axis=0)
             if warn_of_time and timeline and rows >= _ROWS_TO_WARN and timeline.warning:
@@ -175,42 +190,46 @@ def _scan(
                 warn_of_time = None
             if followers.advance:
                 followers.advance(rows, batch.fraction)
-    if followers.checkpoint:
-        followers.checkpoint.finish(detector)
-    warnings += [
-        f"{log_path}: column {outputs[channel]!r} has no values, so it can show no fault"
-        for channel in np.flatnonzero(unseen)
-    ]
-    if timeline and timeline.warning:
-        warnings.append(timeline.warning)
-    return Report(rows, alarms, warnings)
+        if followers.checkpoint:
+            followers.checkpoint.finish(detector)
+        warnings += [
+            f"{log_path}: column {outputs[channel]!r} has no values, so it can show no fault"
+            for channel in np.flatnonzero(unseen)
+        ]
+        if timeline and timeline.warning:
+            warnings.append(timeline.warning)
+        return journal.close(rows, warnings)
 
 
 def _take(
     detector: Detector[Any], batch: Batch, log_path: Path, followers: _Followers
-) -> Iterator[Alarm]:
-    """Yield a batch's alarms: from the checkpoint as far as it goes, then from the detector."""
+) -> Iterator[Findings]:
+    """Yield a batch's findings: from the checkpoint as far as it goes, then from the detector."""
     checkpoint, page = followers.checkpoint, followers.page
     if checkpoint and (behind := checkpoint.behind):
         saved, batch = batch.part(slice(behind)), batch.part(slice(behind, None))
         # A checkpoint holds no plots.
         if page:
             _run(detector, saved, log_path, page)
-        yield from checkpoint.replay(saved, detector)
+        if found := checkpoint.replay(saved, detector):
+            yield found
     if len(batch.y):
-        alarms = _run(detector, batch, log_path, page)
-        yield from alarms
+        found = _run(detector, batch, log_path, page)
+        yield found
         if checkpoint:
-            checkpoint.record(batch, alarms, detector)
+            checkpoint.record(batch, found, detector)
 
 
-def _run(detector: Detector[Any], batch: Batch, log_path: Path, page: "Page | None") -> list[Alarm]:
+def _run(detector: Detector[Any], batch: Batch, log_path: Path, page: "Page | None") -> Findings:
     steps: dict[str, Any] = {} if batch.dt is None else {"dt": batch.dt}
+    keep = {*(page.keep if page else ())}
+    if isinstance(detector, EpisodeDetector):
+        keep.add("flag")
     with within(f"{log_path}, lines {batch.lines[0]} to {batch.lines[-1]}"):
-        result = detector.run(batch.y, batch.u, keep=page.keep if page else (), **steps)
+        result = detector.run(batch.y, batch.u, keep=sorted(keep), **steps)
     if page:
         page.add(batch, result)
-    return list(result.alarms)
+    return Findings.of(result)
 
 
 def _bounded(batches: Iterable[Batch], detector: Detector[Any]) -> Iterator[Batch]:

@@ -1,119 +1,88 @@
-"""From a healthy log to a monitor file."""
+"""From healthy logs to a monitor file."""
 
-import csv
-import json
 import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
-import numpy as np
-import polars as pl
-
-from .._base.arrays import Array
-from .._base.settings import number
-from .._logs.dialect import Dialect
-from .._logs.whole import read_whole
-from ..analysis import calibrate, fit
-from ..detectors import InnovationTest
-from ..detectors._protocol import spec_of
+from .._base.atomic import write_atomically
+from ..analysis import calibrate, fit, sensitivity
+from ..detectors import ChannelBank, InnovationTest
 from ..errors import InputError
-from ..io._duration import as_row_count
-from ..io._monitor import FORMAT
-from ..model import Model
-from ..model._fitted import ModelReport
-from ..model._linear import given_arguments
-from ..model._shapes import AXES
-from ._atomic import check_target, write_atomically
+from ..io._save import monitor_text
+from ._fit_options import FitOptions
+from ._fit_words import report_lines, reworded, sensitivity_lines, wild_values
+from ._healthy_logs import HealthyLogs, read_healthy
+from ._progress import spinner
+from ._target import check_target
 
-_MOST_NUMBERS = 1 << 23
+_WITHIN = 100
 
 
 def fit_monitor(
-    log: Path,
+    paths: Sequence[Path],
     out: Path,
-    output_list: str,
-    input_list: str,
-    time: str | None,
-    dialect: Dialect,
-    interval_text: str,
-    dt: float | None,
-    order: int | None,
-) -> ModelReport | None:
-    """Write an innovation test of the model fitted to `log`, and return the model's report."""
-    check_target("--out", out, [log])
-    interval = _interval(interval_text, None if dt is None else number("--dt", dt, 0, ends="()"))
-    outputs, inputs = _names(output_list), _names(input_list)
-    if not outputs:
-        raise InputError("--outputs must name at least one column")
-    names = [*outputs, *inputs, *([time] if time else [])]
-    for name in names:
-        if names.count(name) > 1:
-            raise InputError(f"the column {name!r} is named twice")
+    options: FitOptions,
+    say: Callable[..., None],
+    warn: Callable[[str], None],
+) -> None:
+    """Write a calibrated monitor for the plant of these logs. `say` takes lines for the user."""
+    check_target("--out", out, paths)
+    options.check()
+    with _stage("1/4 Reading the logs", None, warn):
+        logs = read_healthy(paths, options, warnings.warn)
+    say(*logs.describe())
+    interval, period = options.interval_rows(logs.dt), options.period_rows(logs.dt)
+    angles = options.angle_periods(logs.roles.outputs)
+    y, u = logs.frames()
+    stage = partial(_stage, logs=logs, warn=warn)
 
-    def check(rows: int) -> None:
-        if rows > (room := _MOST_NUMBERS // len(names)):
-            raise InputError(
-                f"{log}: fit takes at most {room:,} rows of this width; give it a part"
-            )
+    with stage("2/4 Fitting a model"):
+        model = fit(y, u, order=options.order, angles=angles, period=period)
+    assert model.report is not None
+    if model.report.wild:
+        warn(wild_values(model.report.wild, logs))
+    say("", *report_lines(model.report))
 
-    y, u = read_whole(log, outputs, inputs, time, dialect, warnings.warn, check)
-    # With their names, so that an error says which column it means.
-    model = fit(_frame(y, outputs), None if u is None else _frame(u, inputs), order=order)
-    model = model.replace(dt=dt)
-    # Only this model, not one read back from the file, knows which rows it was fitted to.
-    detector = calibrate(InnovationTest(model), interval, y, u)
-    data = {"time": time, "outputs": outputs, "inputs": inputs, **asdict(dialect)}
-    lines = [
-        f"format = {FORMAT}",
-        "\n[data]",
-        *(f"{key} = {_toml(value)}" for key, value in data.items() if value),
-        "\n[detector]",
-        f"kind = {_toml(spec_of(detector).KIND)}",
-        f"# For a false alarm every {interval:g} rows, on average, in logs like the fitted one.",
-        f"threshold = {_toml(detector.threshold)}",
-        "\n[model]",
-        *_model_lines(model),
-    ]
-    write_atomically(out, "\n".join([*lines, ""]).encode())
-    return model.report
+    with stage("3/4 Calibrating"):
+        kind = ChannelBank if options.detector == "channels" else InnovationTest
+        # Only this model, not one read back from the file, knows which rows it was fitted to.
+        detector = calibrate(kind(model.replace(dt=logs.dt)), interval, y, u)
+    promise = f"a false alarm every {interval:,.0f} rows, on average, in logs like the fitted ones"
+    data = {"time": logs.roles.time, **asdict(options.dialect)}
+    write_atomically(out, monitor_text(detector, data, [f"For {promise}."]).encode())
+    say("", f"Calibrated for {promise}.")
 
-
-def _frame(values: Array, names: list[str]) -> pl.DataFrame:
-    return pl.DataFrame(values, schema=names, orient="row")
-
-
-def _names(text: str) -> list[str]:
-    """Split a list as a line of CSV, so that a quoted name can hold a comma."""
-    lines = csv.reader(text.splitlines(), skipinitialspace=True)
-    return [name.strip() for line in lines for name in line if name.strip()]
-
-
-def _interval(text: str, dt: float | None) -> float:
+    # A false alarm would come as soon as one for a step that is given much longer.
+    within = min(_WITHIN, round(interval / 10))
     try:
-        value: float | str = float(text)
-    except ValueError:
-        value = text
-    if isinstance(value, str) and dt is None:
-        raise InputError(
-            f"--false-alarm-interval is {text!r}; give a number of rows, or give --dt too for a "
-            'duration such as "24 h"'
-        )
-    return as_row_count("--false-alarm-interval", value, dt)
+        with stage("4/4 Trying faults"):
+            table = sensitivity(detector, within=within, healthy=y, u=u)
+    except InputError as error:
+        warn(f"the monitor is written, but its sensitivity is unknown: {error}")
+    else:
+        say("", *sensitivity_lines(table, within))
+    say("", f"Wrote {out}.")
 
 
-def _model_lines(model: Model) -> list[str]:
-    lines = [] if model.dt is None else [f"dt = {_toml(model.dt)}"]
-    for key in AXES:
-        value = given_arguments(model).get(key)
-        if value is None or not np.size(value):
-            continue
-        rows = "".join(f"  {_toml(row)},\n" for row in value.tolist())
-        lines.append(
-            f"{key} = [\n{rows}]" if value.ndim == 2 else f"{key} = {_toml(value.tolist())}"
-        )
-    return lines
+@contextmanager
+def _stage(title: str, logs: HealthyLogs | None, warn: Callable[[str], None]) -> Iterator[None]:
+    """Show that work goes on. Its warnings wait until the spinner has left the terminal."""
 
+    def worded(message: object) -> str:
+        return reworded(str(message), logs) if logs else str(message)
 
-def _toml(value: object) -> str:
-    """JSON's text, numbers and lists are TOML's too, but for one control character."""
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        # Both fit and calibrate warn of these. They are listed once, with their values.
+        warnings.filterwarnings("ignore", r".*wild value\(s\) were set aside")
+        try:
+            with spinner(title):
+                yield
+        except InputError as error:
+            raise InputError(worded(error)) from None
+        finally:
+            for message in dict.fromkeys(worded(own.message) for own in caught):
+                warn(message)

@@ -14,6 +14,7 @@ from ..detectors import Detector
 from ..detectors._protocol import spec_of
 from ..errors import InputError
 from ..model._fitted import ModelReport
+from ..model._linear import terms_of
 from ..results import DetectorResult
 from ..results._plots import Mark
 from ..results._result import picture_of
@@ -24,6 +25,8 @@ from ._traces import Trace
 _NUMBERS_IN_MEMORY = 1 << 20
 _CHECKED_ROWS = (30, 20_000)
 _MOST_ALARMS = 1000
+# The check runs a whole filter, which at more states takes far longer than a run by terms.
+_MOST_STATES_FOR_TERMS = 128
 
 _HEAD = """<!doctype html>
 <html lang="en">
@@ -43,6 +46,7 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { text-align: left; padding: .2rem 1.4rem .2rem 0; border-bottom: 1px solid #ddd }
 th { position: sticky; top: 0; background: #fff; white-space: nowrap }
 .warning { background: #fff4d6; border-left: 4px solid #d99a00; padding: .4rem .8rem }
+.alarm { background: #fde8e8; border-left: 4px solid #d62728; padding: .4rem .8rem }
 @media print { .table { max-height: none } }
 </style>"""
 
@@ -84,26 +88,44 @@ class Page:
             _element("title", f"{source}: {report.summary}"),
             _element("h1", source),
             _element("p", about),
+            *(
+                [_element("p", report.time_in_alarm, ' class="alarm"')]
+                if report.time_in_alarm
+                else []
+            ),
             *map(_warning, report.warnings),
             _element("h2", "Alarms"),
             *_alarms(report),
             _element("h2", "Plots"),
-            self._picture(),
+            self._picture(report),
             _element("h2", "Model fit"),
             *self._fit(),
         ]
         return "\n".join([*parts, "</html>\n"])
 
-    def _picture(self) -> str:
+    def _picture(self, report: Report) -> str:
         traces = [trace for trace in self._traces.values() if trace.series]
+        episodes = report.ends.episodes if report.ends else []
+        own_alarms = any("channel" in alarm for alarm in report.alarms)
+        channels = self._detector.model.outputs if own_alarms else None
+        picture = as_svg(traces, self._marks, self._rows, episodes, channels or ())
         # As an image, the SVG can neither run a script nor fetch anything.
-        data = base64.b64encode(as_svg(traces, self._marks, self._rows)).decode()
+        data = base64.b64encode(picture).decode()
         words = "The signals and the detector's outputs by row, with the alarms marked"
         return f'<img alt="{words}" src="data:image/svg+xml;base64,{data}">'
 
     def _fit(self) -> list[str]:
         """Check the model on the rows that should be healthy."""
         model, least = self._detector.model, _CHECKED_ROWS[0]
+        caveats = []
+        if spec_of(self._detector).USES_TERMS and terms_of(model):
+            if model.n_states > _MOST_STATES_FOR_TERMS:
+                text = f"Not checked: with {model.n_states} states, that is slow. Use check_model."
+                return [_element("p", text)]
+            caveats.append(
+                "This checks the model as a plain filter. A channel bank also allows for angles, "
+                "held values, and the misfit that the healthy logs had."
+            )
         y = np.concatenate([batch.y for batch in self._first])
         u = [batch.u for batch in self._first if batch.u is not None]
         steps = [batch.dt for batch in self._first if batch.dt is not None]
@@ -114,7 +136,6 @@ class Page:
                 stop, why = int(uneven[0]), ", before the first uneven step"
             if len(uneven) and stop < least:
                 return [_warning("Not checked: the check needs even steps, and the log's vary.")]
-        caveats = []
         if self._marks:
             row, onset, _ = self._marks[0]
             # The rows from the onset on are faulty, and would fail a good model.

@@ -1,9 +1,12 @@
-"""A progress bar for one log, shown only on a terminal."""
+"""Signs of progress, shown only on a terminal."""
 
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
+
+if TYPE_CHECKING:
+    from rich.progress import Progress, ProgressColumn
 
 # Takes the rows so far, and their share of the log if its length is known.
 Advance: TypeAlias = Callable[[int, float | None], None]
@@ -16,17 +19,10 @@ def progress_bar(wanted: bool) -> Iterator[Advance | None]:
         yield None
         return
     from rich import progress
-    from rich.console import Console
 
-    with progress.Progress(
-        progress.BarColumn(),
-        progress.TaskProgressColumn(),
-        progress.TextColumn("{task.fields[rows]:,} rows"),
-        progress.TimeRemainingColumn(),
-        console=Console(stderr=True),
-        transient=True,
-        redirect_stdout=False,
-        refresh_per_second=5,
+    rows = progress.TextColumn("{task.fields[rows]:,} rows")
+    with _display(
+        progress.BarColumn(), progress.TaskProgressColumn(), rows, progress.TimeRemainingColumn()
     ) as bar:
         task = bar.add_task("", total=None, rows=0)
 
@@ -34,3 +30,26 @@ def progress_bar(wanted: bool) -> Iterator[Advance | None]:
             bar.update(task, rows=rows, completed=fraction, total=None if fraction is None else 1)
 
         yield advance
+
+
+@contextmanager
+def spinner(title: str) -> Iterator[None]:
+    """Show that work of unknown length goes on, and for how long it has."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    from rich import progress
+
+    with _display(progress.SpinnerColumn(), title, progress.TimeElapsedColumn()) as bar:
+        bar.add_task("", total=None)
+        yield
+
+
+def _display(*columns: "ProgressColumn | str") -> "Progress":
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    return Progress(
+        *columns, console=console, transient=True, redirect_stdout=False, refresh_per_second=5
+    )

@@ -1,4 +1,4 @@
-"""Writing a file so that a kill or a full disk leaves the old one or the new one, never a part."""
+"""The files that a command is asked to write."""
 
 import os
 from collections.abc import Iterable
@@ -19,19 +19,3 @@ def check_target(option: str, path: Path, others: Iterable[Path | None]) -> None
     for other in others:
         if other is not None and Path(os.path.realpath(other)) == target:
             raise InputError(f"{option} would overwrite {other}; choose another name")
-
-
-def write_atomically(path: Path, content: bytes) -> None:
-    """Replace the file at `path`, or the one that it links to."""
-    target = Path(os.path.realpath(path))
-    draft = target.with_name(f".kfbank-{os.urandom(6).hex()}.tmp")
-    try:
-        with draft.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    except OSError as error:
-        raise InputError(f"{path}: cannot write it: {error.strerror}") from None
-    finally:
-        draft.unlink(missing_ok=True)
