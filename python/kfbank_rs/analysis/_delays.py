@@ -34,7 +34,8 @@ def schedule_period(errors: Array, order: int, rows: int) -> int | None:
 
 
 def _significant(errors: Array) -> float:
-    return max(0.15, 6 / math.sqrt(max(np.count_nonzero(~np.isnan(errors[-_MOST_ROWS:])), 1)))
+    count = int((~np.isnan(errors[-_MOST_ROWS:])).sum())
+    return max(0.15, 6 / math.sqrt(max(count, 1)))
 
 
 def _correlations(later: Array, earlier: Array, longest: int) -> Array:

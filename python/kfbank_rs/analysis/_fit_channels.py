@@ -23,13 +23,16 @@ from ._troubles import (
     wrapped,
 )
 
-# A channel is fitted by its steps only if its noise is under this share of its wandering.
+# A channel is fitted by its steps only if its noise is under this share of its wandering, in a log
+# of so many rows.
 _SMOOTH = 0.2
+ROWS_FOR_A_DRIFT = 1000
 # Calm rows have at most this share of the others' noise.
 _CALM = 0.25
 _LEAST_ROWS = 30
 # An error counts for at most so many deviations in the estimate of their size.
 _CLIP = 5
+_BLOCK = 16
 
 
 class Sensors(NamedTuple):
@@ -69,20 +72,22 @@ def read_sensors(
 
 def in_full(log: FitLog, column: Array) -> Array:
     """Return a column with the last reading of the same log in each gap, or else 0."""
-    return np.nan_to_num(np.concatenate([last_readings(part) for part in log.by_log(column)]))
+    filled: Array = np.concatenate([last_readings(part) for part in log.by_log(column)])
+    filled[np.isnan(filled)] = 0
+    return filled
 
 
 def fitted_by_steps(table: Table) -> Mask:
     """Return the channels whose equations are for their steps, and so follow any level.
 
-    A short log rules out a drift in few channels. One that is mostly noise about a level keeps
-    that level, since an equation for its steps would follow its faults.
+    Such an equation follows a fault too. So a channel keeps its level if it is mostly noise about
+    that, or if the log is too short to tell a drift from a slow return.
     """
     drifting = drifting_columns(table)
     levels = regress(table, "alone", np.isin(np.arange(len(drifting)), table.turning))
     for j, equation in enumerate(levels):
         is_smooth = equation.deviation < _SMOOTH * table.data[:, j].std()
-        drifting[j] &= is_smooth or j in table.turning
+        drifting[j] &= (is_smooth and len(table.data) >= ROWS_FOR_A_DRIFT) or j in table.turning
     return drifting
 
 
@@ -117,6 +122,7 @@ def fit_channels(
             stuck=stuck_repeats(column),
             hold=sensors.holds[j],
             held=sensors.held[j],
+            wander=(_wander(residuals[-2]), _wander(residuals[-1])),
             readings=int(table.seen[:, j].sum()),
             calm=calm,
             angle=sensors.angles.get(j),
@@ -143,6 +149,17 @@ def _deviation(errors: Array, values: Array, rounding: float) -> float:
     # No relation holds more exactly on new rows than a log of this length can show.
     floor = max(0.6 / math.sqrt(len(values)), 0.002) * values.std()
     return max(math.sqrt(variance + floor**2 + rounding**2), 1e-6)
+
+
+def _wander(residuals: Array) -> float:
+    """Return the variance of a slow part of held-out residuals, beyond what chance would show."""
+    values = residuals[~np.isnan(residuals)].clip(-_CLIP, _CLIP)
+    if len(values) < 2 * _BLOCK:
+        return 1 / len(values)
+    means = np.convolve(values, np.full(_BLOCK, 1 / _BLOCK), "valid")
+    white = np.mean(values**2) / _BLOCK * (1 + math.sqrt(4 * _BLOCK / (3 * len(values))))
+    # The error of the fit itself is always such a part.
+    return max(float(np.mean(means**2) - white), 1 / len(values))
 
 
 def _calm(

@@ -20,9 +20,9 @@ from ..detectors._channel_limits import (
     AVERAGES,
     Average,
     Limits,
+    is_supported,
     level,
     rate_for_each,
-    supported,
     white_deviation,
 )
 from ..detectors._protocol import engine_of, remake
@@ -33,6 +33,7 @@ from ..model._fitted import channel_names
 from ..model._linear import terms_of
 from ..model._matrices import spectral_radius
 from ._each_run import each_run
+from ._fit_channels import ROWS_FOR_A_DRIFT
 from ._healthy import short_log_warning
 from ._peaks import LEAST_PEAKS, Peaks, find_peaks, peak_level
 from ._troubles import changes, healthy_range, stuck_repeats, wild_values, wild_warning, wrapped
@@ -41,11 +42,15 @@ _LEAST_READINGS = 30
 # The values of all averages that are kept. In longer logs, each is the highest of a few rows.
 _MOST_KEPT = 2**25
 _VALUES_IN_A_PIECE = 2**20
-_MARGIN = 1.2
+_MARGIN = 1.3
 # The margin grows as this power of the interval over the length of the log.
-_MARGIN_POWER = 0.05
+_MARGIN_POWER = 0.08
+# A channel's own level wanders further in a longer time, so its margin grows faster.
+_LEVEL_POWER = 0.25
 # Slow averages that vary so many times more than their fast one implies show a changing plant.
 _CHANGING = 1.3
+# Gaussian noise reaches so many times its level some twenty times more seldom.
+_HIGH_PEAK = 1.15
 # A level so many times the model's own needs a fault of that many times the size.
 _FAR_ABOVE = 2
 _MOST_LISTED = 5
@@ -61,6 +66,31 @@ class _Record(NamedTuple):
     mean_square: Array
 
 
+class _Sample(NamedTuple):
+    """One average of one channel on the healthy logs."""
+
+    average: Average
+    mean: float
+    mean_square: float
+    peaks: Peaks
+    tail: float
+    """The level that its peaks reach at the wanted rate, and then the ends of a 95% interval."""
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, record: _Record, j: int, i: int, rate: float) -> "_Sample":
+        # The tail of the squares is about exponential.
+        series = [heights[:, j, i].astype(np.float64) for heights in record.heights]
+        peaks = find_peaks([own * np.abs(own) for own in series])
+        squares = (float(peaks.usual["peak"].max(initial=0)),) * 3
+        if len(peaks.usual) >= LEAST_PEAKS:
+            squares = peak_level(peaks, 1 / (rate * record.block))
+        moments = float(record.mean[j, i]), float(record.mean_square[j, i])
+        tail, low, high = (math.sqrt(max(square, 0)) for square in squares)
+        return cls(AVERAGES[i], *moments, peaks, tail, low, high)
+
+
 def healthy_limits(
     detector: Detector[Any], interval: float, limits: list[Limits], runs: list[Rows]
 ) -> tuple[list[Limits], float, float]:
@@ -69,40 +99,41 @@ def healthy_limits(
     names = channel_names(model.outputs, model.n_outputs)
     runs = _without_wild(runs, names)
     columns = np.vstack([run.y for run in runs]).T
-    limits = [
-        _with_values(model, j, limits[j], column, names[j]) for j, column in enumerate(columns)
-    ]
+    limits = [_with_values(model, j, limits[j], columns[j], name) for j, name in enumerate(names)]
     silent = remake(detector, threshold=math.inf, limits=[own.numbers() for own in limits])
     record = _record(silent, runs)
 
-    terms, rows = terms_of(model), int((~np.isnan(columns)).any(axis=0).sum())
-    held = [bool(terms and terms.channels[j].held) for j in range(len(names))]
-    readings = [
-        int((changes(c) if h else ~np.isnan(c)).sum()) for c, h in zip(columns, held, strict=True)
-    ]
+    rows = int((~np.isnan(columns)).any(axis=0).sum())
+    readings = [_readings(model, j, column) for j, column in enumerate(columns)]
+    margin = None
     is_changing = any(_changes(record, j, count) for j, count in enumerate(readings))
-    margin = max(_MARGIN, (interval / rows) ** _MARGIN_POWER) if is_changing else None
-    rate, ratios, found, far = rate_for_each(model, 1 / interval), [1.0], [], []
+    if is_changing or (rows < interval and _hides_more(model, record, limits)):
+        margin = max(_MARGIN, (interval / rows) ** _MARGIN_POWER)
+    level_margin = max(interval / rows, 1) ** _LEVEL_POWER
+    rate = rate_for_each(model, 1 / interval)
+    found, ratios, far = [], [1.0], []
     for j, own in enumerate(limits):
-        levels, worst = [], None
+        levels, raised = [math.inf] * len(AVERAGES), []
+        has_a_level = own.deviation > 0 and not _wanders(model, j)
         for i, average in enumerate(AVERAGES):
-            peaks = find_peaks([_squares(heights[:, j, i]) for heights in record.heights])
-            tail = _tail(peaks, 1 / (rate * record.block))
-            moments = float(record.mean[j, i]), float(record.mean_square[j, i])
-            if average.source == "level":
-                steady = own.deviation > 0 and not _wanders(model, j)
-                levels.append(
-                    _of_level(average, own, rate, moments, peaks, tail[0]) if steady else math.inf
-                )
+            if not is_supported(average, readings[j]):
                 continue
-            levels.append(_of_residual(average, own.levels[i], own.wild, moments, tail, margin))
-            if levels[i] > own.levels[i] and tail[0] > own.levels[i]:
-                ratios += [tail[1] / tail[0], tail[2] / tail[0]]
-            if levels[i] > _FAR_ABOVE * (margin or 1) * own.levels[i] and worst is None:
-                worst = peaks
-        found.append(replace(own, levels=supported(levels, readings[j])))
-        if worst is not None and len(worst.usual):
-            far.append((names[j], worst))
+            if average.source == "level":
+                if has_a_level:
+                    levels[i] = level_margin * _of_level(
+                        _Sample.of(record, j, i, rate), own.wild, rate
+                    )
+                continue
+            sample = _Sample.of(record, j, i, rate)
+            levels[i] = _of_residual(sample, own.levels[i], own.wild, rate, margin)
+            if sample.tail > own.levels[i] and levels[i] > own.levels[i]:
+                ratios += [sample.low / sample.tail, sample.high / sample.tail]
+            if average.span == AVERAGES[0].span and not average.of_size:
+                raised.append((levels[i] / own.levels[i] / (margin or 1), sample.peaks))
+        factor, peaks = min(raised, key=lambda pair: pair[0])
+        if factor > _FAR_ABOVE:
+            far.append((factor, names[j], peaks))
+        found.append(replace(own, levels=tuple(levels)))
     if far:
         _warn(_far_above(far, record.block, several=len(runs) > 1))
     if rows < 3 * interval:
@@ -186,6 +217,20 @@ def _record(silent: Detector[Any], runs: list[Rows]) -> _Record:
     return _Record(heights, block, mean, mean_square)
 
 
+def _readings(model: Model, j: int, column: Array) -> int:
+    terms = terms_of(model)
+    return int((changes(column) if terms and terms.channels[j].held else ~np.isnan(column)).sum())
+
+
+def _hides_more(model: Model, record: _Record, limits: list[Limits]) -> bool:
+    """Whether a short log hints at more than it shows: by a high peak, or an unproven drift."""
+    highest = np.fmax.reduce(np.concatenate(record.heights), axis=0)
+    if (highest > _HIGH_PEAK * np.array([own.levels for own in limits])).any():
+        return True
+    channels = terms.channels if (terms := terms_of(model)) else ()
+    return any(own.drifting and own.readings < ROWS_FOR_A_DRIFT for own in channels)
+
+
 def _changes(record: _Record, j: int, readings: int) -> bool:
     """Whether a channel's slower averages vary more than those of independent values would."""
     variances = (record.mean_square[j] - record.mean[j] ** 2).clip(1e-12)
@@ -198,61 +243,38 @@ def _changes(record: _Record, j: int, readings: int) -> bool:
     return False
 
 
-def _squares(heights: Array) -> Array:
-    """Return a scale on which the tail is about exponential."""
-    return np.asarray(heights * np.abs(heights), dtype=np.float64)
-
-
-def _tail(peaks: Peaks, blocks: float) -> tuple[float, ...]:
-    """Return the level that the peaks reach once in so many blocks, and its 95% interval."""
-    if len(peaks.usual) < LEAST_PEAKS:
-        return (math.sqrt(peaks.usual["peak"].max(initial=0)),) * 3
-    return tuple(math.sqrt(max(square, 0)) for square in peak_level(peaks, blocks))
-
-
 def _of_residual(
-    average: Average,
-    own: float,
-    wild: float,
-    moments: tuple[float, float],
-    tail: tuple[float, ...],
-    margin: float | None,
+    sample: _Sample, own: float, wild: float, rate: float, margin: float | None
 ) -> float:
     """Return the level for an average of residuals, whose model gives it `own`."""
-    fitted, least, _ = tail
     if margin is None:
-        return fitted if least > own else own
-    centre = moments[0] if average.of_size else 0.0
-    spread = math.sqrt(max(moments[1] - centre**2, 0)) / white_deviation(average, wild)
-    return max(centre + margin * max(own * spread, fitted - centre), margin * own)
+        return sample.tail if sample.low > own else own
+    average = sample.average
+    centre = sample.mean if average.of_size else 0.0
+    spread = math.sqrt(max(sample.mean_square - centre**2, 0)) / white_deviation(average, wild)
+    found = max(level(average, rate, wild) * spread, sample.tail - centre)
+    return max(centre + margin * found, margin * own)
 
 
-def _of_level(
-    average: Average,
-    limits: Limits,
-    rate: float,
-    moments: tuple[float, float],
-    peaks: Peaks,
-    tail: float,
-) -> float:
+def _of_level(sample: _Sample, wild: float, rate: float) -> float:
     """Return the level for an average of a channel's own values, which are not independent."""
-    white = white_deviation(average, limits.wild)
-    deviations = level(average, rate, limits.wild) / white
+    white = white_deviation(sample.average, wild)
+    deviations = level(sample.average, rate, wild) / white
     # Student's correction, with each excursion as a degree of freedom.
-    deviations *= 1 + (deviations**2 + 1) / (4 * max(len(peaks.usual), 1))
-    return max(deviations * max(math.sqrt(moments[1]), white), tail)
+    deviations *= 1 + (deviations**2 + 1) / (4 * max(len(sample.peaks.usual), 1))
+    return max(deviations * max(math.sqrt(sample.mean_square), white), sample.tail)
 
 
-def _far_above(far: list[tuple[str, Peaks]], block: int, *, several: bool) -> str:
+def _far_above(far: list[tuple[float, str, Peaks]], block: int, *, several: bool) -> str:
     listed = []
-    for name, peaks in far[:_MOST_LISTED]:
+    for factor, name, peaks in sorted(far, key=lambda own: -own[0])[:_MOST_LISTED]:
         places = sorted((int(peak["log"]), block * int(peak["row"])) for peak in peaks.usual[:3])
         rows = ", ".join(f"row {row}{f' of log {log}' if several else ''}" for log, row in places)
-        listed.append(f"{name!r} (highest at {rows})")
+        listed.append(f"{name!r} ({factor:.1f} times{f', highest at {rows}' if rows else ''})")
     more = f" and {len(far) - _MOST_LISTED} more" if len(far) > _MOST_LISTED else ""
     return (
         f"the healthy log sets levels far above the model's own for {'; '.join(listed)}{more}. "
-        "Small faults will be missed there, but not elsewhere; sensitivity shows how small"
+        "Small faults on those channels will be missed; sensitivity shows how small"
     )
 
 

@@ -7,6 +7,7 @@ from .._base.limits import check_bytes
 from ..errors import InputError
 from ..model import Model
 from ..model._data import as_inputs
+from ..model._linear import terms_of
 from ..model._matrices import initial_state
 from ..scenarios import simulate
 
@@ -37,6 +38,9 @@ def check_log_size(model: Model, rows: int) -> None:
 def with_start(model: Model) -> Model:
     """Return the model with `x0` and `P0` worked out, so that each log need not do it again."""
     x0, P0 = initial_state(model)
+    if terms_of(model):
+        # A fitted model's P0 allows for any start. A plant drawn from it would be far from healthy.
+        P0 = np.zeros_like(P0)
     return model.replace(x0=x0, P0=P0)
 
 

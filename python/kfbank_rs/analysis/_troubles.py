@@ -62,7 +62,8 @@ def last_readings(column: Array) -> Array:
 
 def changes(column: Array) -> Mask:
     """Mark the values that differ from the one before."""
-    return ~np.isnan(column) & (np.diff(last_readings(column), prepend=np.nan) != 0)
+    steps = np.diff(last_readings(column), prepend=np.nan)
+    return np.asarray(~np.isnan(column) & (steps != 0))
 
 
 def is_held(column: Array) -> bool:
@@ -104,10 +105,13 @@ def wrapping_period(column: Array) -> float | None:
     for turn in _TURNS:
         if not 0.9 * turn < np.ptp(values) < 1.001 * turn or len(np.unique(values)) <= 10:
             continue
-        jumps, middling = (steps > 0.75 * turn).sum(), (np.abs(steps / turn - 0.5) < 0.25).sum()
+        is_jump, middling = steps > 0.75 * turn, (np.abs(steps / turn - 0.5) < 0.25).sum()
         at_an_end = min(abs(values.min()), abs(values.min() + turn / 2)) < 0.1 * turn
-        if at_an_end and jumps > middling:
-            return turn
+        # An angle goes on by an ordinary step as it wraps, which a machine that starts does not.
+        if at_an_end and is_jump.sum() > middling and not is_jump.all():
+            usual = np.quantile(steps[~is_jump], 0.99)
+            if np.median(turn - steps[is_jump]) <= 2 * usual:
+                return turn
     return None
 
 

@@ -16,9 +16,9 @@ from ..model._steady import steady_filter
 from ..model._terms import Channel
 
 # A log must hold so many spans of an average to say how that behaves.
-LEAST_SPANS = 40
-# The six averages of one residual overlap, and raise as many false alarms as so many independent.
-_DISTINCT_AVERAGES = 4.0
+_LEAST_SPANS = 40
+# A residual has six averages. They overlap by about as much as wild values and levels add to them.
+_AVERAGES_OF_A_RESIDUAL = 6
 # A continuous value does not repeat at all, but a logger's may for a while.
 _REPEATS = 24
 _NORMAL = NormalDist()
@@ -67,14 +67,14 @@ class Limits:
 def rate_for_each(model: Model, rate: float) -> float:
     """Return the false alarms in a row that one average may raise, for `rate` in all."""
     if (terms := terms_of(model)) is not None:
-        return rate / (terms.distinct * _DISTINCT_AVERAGES)
+        return rate / (terms.distinct * _AVERAGES_OF_A_RESIDUAL)
     steady = steady_filter(model) if model.n_outputs > 1 else None
     S = model.R if steady is None else steady.S
     deviations = np.sqrt(np.diag(S))
     S = S / np.outer(deviations, deviations)
     unit = np.eye(len(S))
     covariance = np.block([[S, unit], [unit, np.linalg.inv(S + 1e-12 * unit)]])
-    return rate / (distinct_residuals(covariance) * _DISTINCT_AVERAGES)
+    return rate / (distinct_residuals(covariance) * _AVERAGES_OF_A_RESIDUAL)
 
 
 def distinct_residuals(covariance: Array) -> float:
@@ -102,22 +102,20 @@ def model_limits(model: Model, rate: float) -> list[Limits]:
 
 
 def _fitted(limits: Limits, channel: Channel) -> Limits:
-    # The error of the fit is in every residual, and so does not average out.
-    levels = [
-        own * math.sqrt(1 + 2 * average.span / max(channel.readings, 1))
-        for own, average in zip(limits.levels, AVERAGES, strict=True)
-    ]
-    limits = replace(limits, levels=supported(levels, channel.readings))
-    return replace(limits, repeats=channel.stuck or math.inf).with_range(channel.low, channel.high)
+    wander = dict(zip(("alone", "together"), channel.wander, strict=True))
+    levels = []
+    for own, average in zip(limits.levels, AVERAGES, strict=True):
+        lasting = 0 if average.of_size else wander.get(average.source, 0)
+        widened = own * math.sqrt(1 + 2 * average.span * lasting)
+        levels.append(widened if is_supported(average, channel.readings) else math.inf)
+    limits = replace(limits, levels=tuple(levels), repeats=channel.stuck or math.inf)
+    return limits.with_range(channel.low, channel.high)
 
 
-def supported(levels: list[float], readings: int) -> tuple[float, ...]:
-    """Return the levels, with those averages off that are too slow for so few readings."""
-    fastest = min(average.span for average in AVERAGES)
-    return tuple(
-        own if average.span == fastest or readings >= LEAST_SPANS * average.span else math.inf
-        for own, average in zip(levels, AVERAGES, strict=True)
-    )
+def is_supported(average: Average, readings: int) -> bool:
+    """Whether so many readings can say how an average behaves. The fastest is always used."""
+    spans = _LEAST_SPANS / 2 if average.source == "level" else _LEAST_SPANS
+    return average.span == AVERAGES[0].span or readings >= spans * average.span
 
 
 def white_deviation(average: Average, wild: float) -> float:

@@ -110,6 +110,7 @@ class ChannelSpec(OneModel, ThresholdSpec):
     RESULT = ChannelResult
     OUTPUTS = ("flag", "score")
     TYPES: ClassVar[dict[str, type]] = {"flag": bool}
+    PLOTTED = ("score",)
     USES_TERMS = True
     IN_DEVIATIONS = True
 
@@ -137,7 +138,7 @@ class ChannelSpec(OneModel, ThresholdSpec):
 
     def build(self, design: Design) -> _core.Engine:
         terms = terms_of(self.model)
-        return _core.channel_bank(design, self.arguments(), terms and lay_out(terms))
+        return _core.channel_bank(design, self.arguments(), lay_out(terms) if terms else None)
 
     def check_per_row(self, matrices: Sequence[str], engine: _core.Engine) -> None:
         if terms_of(self.model):

@@ -60,6 +60,8 @@ class Channel:
     """The missing rows through which a reading stands, for a sensor that is read seldom."""
     held: bool
     """Whether a repeated value is the old reading, and not a new one."""
+    wander: tuple[float, ...]
+    """Alone and together: the share of held-out errors' variance that does not average out."""
     readings: int
     """The number that it was fitted to."""
     calm: Calm | None = None

@@ -74,6 +74,8 @@ def _check_channel(channel: Channel, j: int, m: int, width: int) -> None:
             _check_equation(getattr(channel, kind), width, present)
     if not channel.low <= channel.high:
         raise InputError("low is above high")
+    if len(channel.wander) != 2 or min(channel.wander) < 0:
+        raise InputError("wander needs two numbers, neither of them negative")
     if channel.angle:
         number("period", channel.angle.period, 0, ends="()")
     if calm := channel.calm:

@@ -46,10 +46,12 @@ impl Average {
         let mut at = 0;
         while at < COUNT {
             let (source, of_size) = kinds[at / 3];
-            let spans =
-                if matches!(source, Level) { [16.0, 64.0, 256.0] } else { [4.0, 16.0, 64.0] };
+            let (spans, tight) = match source {
+                Level => ([16.0, 64.0, 512.0], 1.5),
+                _ => ([4.0, 16.0, 64.0], 2.0),
+            };
             // The slowest looks for what is small and lasting, so a burst must not move it far.
-            let clip = if at % 3 == 2 { 2.0 } else { f64::INFINITY };
+            let clip = if at % 3 == 2 { tight } else { f64::INFINITY };
             all[at] = Self { source, of_size, span: spans[at % 3], clip };
             at += 1;
         }
@@ -70,7 +72,7 @@ impl Average {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct ChannelLimits<T> {
     /// For each average: of the shift alone, the shift together, the noise alone and the noise
-    /// together, over 4, 16 and 64 readings; then of the level, over 16, 64 and 256.
+    /// together, over 4, 16 and 64 readings; then of the level, over 16, 64 and 512.
     pub levels: [T; COUNT],
     /// The residual, in standard deviations, beyond which a value is set aside.
     pub wild: T,
@@ -115,6 +117,8 @@ pub(super) struct Chart<T> {
     pub averages: [T; COUNT],
     /// The last three readings' distances from the middle of the range, over its reach.
     distances: [T; 3],
+    /// The residuals of the last reading, and of the one before.
+    residuals: [[T; 2]; 2],
     /// The latest value, and the times that it has come again.
     pub latest: T,
     repeats: u64,
@@ -131,7 +135,14 @@ impl<T: Real> Chart<T> {
     pub fn new() -> Self {
         let zero = T::of(0.0);
         let latest = T::of(f64::NAN);
-        Self { averages: [zero; COUNT], distances: [zero; 3], latest, repeats: 0, score: zero }
+        Self {
+            averages: [zero; COUNT],
+            distances: [zero; 3],
+            residuals: [[zero; 2]; 2],
+            latest,
+            repeats: 0,
+            score: zero,
+        }
     }
 
     /// Takes a reading of the measurement `y`, which is not missing.
@@ -147,6 +158,9 @@ impl<T: Real> Chart<T> {
 
         let level =
             if is_constant { T::of(0.0) } else { (reading.value - limits.mean) / limits.deviation };
+        if reading.is_new {
+            self.residuals = [reading.residuals, self.residuals[0]];
+        }
         let [alone, together] = reading.residuals;
         let sources = [alone, together, level].map(|value| clamp(value, limits.wild));
         for at in 0..COUNT {
@@ -178,17 +192,33 @@ impl<T: Real> Chart<T> {
 
     #[inline(always)]
     fn rescore(&mut self, limits: &ChannelLimits<T>) {
-        self.score = self.scores(limits).iter().fold(T::of(0.0), |best, own| best.larger(own.0));
+        self.score = self.scores(limits).into_iter().fold(T::of(0.0), T::larger);
     }
 
-    /// The symptom that has the score.
+    /// The likeliest cause of the score, which need not be the test that was first to feel it.
     pub fn symptom(&self, limits: &ChannelLimits<T>) -> ChannelSymptom {
-        let found = self.scores(limits).into_iter().find(|own| own.0 >= self.score);
-        found.map_or(ChannelSymptom::Shift, |own| own.1)
+        let [stuck, range, shift, noise] = self.scores(limits);
+        // The limit on repeats is four times the most in good health, and 20.
+        let has_frozen = stuck.mul_add(T::of(4.0), T::of(16.0) / limits.repeats) > T::of(1.01);
+        // A large shift lifts the sizes as fast as the mean. Unlike noise, it gives like residuals.
+        let [last, before] = self.residuals;
+        let larger = usize::from(last[1].abs() > last[0].abs());
+        let ratio = last[larger] / before[larger];
+        let is_steady = T::of(0.55) < ratio && ratio < T::of(1.6);
+        if has_frozen || stuck >= self.score {
+            ChannelSymptom::Stuck
+        } else if range >= self.score {
+            ChannelSymptom::Range
+        } else if shift >= noise || (is_steady && shift > noise * T::of(0.8)) {
+            ChannelSymptom::Shift
+        } else {
+            ChannelSymptom::Noise
+        }
     }
 
+    /// The scores for being stuck, out of range, shifted and noisy.
     #[inline(always)]
-    fn scores(&self, limits: &ChannelLimits<T>) -> [(T, ChannelSymptom); 4] {
+    fn scores(&self, limits: &ChannelLimits<T>) -> [T; 4] {
         let (mut shift, mut noise) = (T::of(0.0), T::of(0.0));
         for at in 0..COUNT {
             let ratio = self.averages[at] / limits.levels[at];
@@ -201,17 +231,13 @@ impl<T: Real> Chart<T> {
         let [first, second, third] = self.distances;
         let range = -(-first).larger(-second).larger(-third);
         let stuck = T::count(self.repeats.min(u32::MAX.into()) as usize) / limits.repeats;
-        [
-            (stuck, ChannelSymptom::Stuck),
-            (range, ChannelSymptom::Range),
-            (shift, ChannelSymptom::Shift),
-            (noise, ChannelSymptom::Noise),
-        ]
+        [stuck, range, shift, noise]
     }
 
     pub fn transfer(&mut self, archive: &mut Archive) {
         archive.values(&mut self.averages, Place::Shared);
         archive.values(&mut self.distances, Place::Shared);
+        archive.values(self.residuals.as_flattened_mut(), Place::Shared);
         archive.real(&mut self.latest);
         archive.count(&mut self.repeats);
         archive.real(&mut self.score);

@@ -75,14 +75,24 @@ impl<T: Real> Past<T> {
 
     /// This with `terms` on `history` added.
     #[inline(always)]
-    fn plus(mut self, terms: &[Term<T>], history: &[Self]) -> Self {
-        for &Term(place, weight) in terms {
-            if let Some(past) = history.get(place as usize) {
-                self.value = weight.mul_add(past.value, self.value);
-                self.doubt = weight.abs().mul_add(past.doubt, self.doubt);
+    fn plus(self, terms: &[Term<T>], history: &[Self]) -> Self {
+        let add = |sum: Self, Term(place, weight): Term<T>| {
+            let past = get(history, place as usize);
+            Self {
+                value: weight.mul_add(past.value, sum.value),
+                doubt: weight.abs().mul_add(past.doubt, sum.doubt),
             }
+        };
+        // Two sums, so that neither waits for its own last addition.
+        let (pairs, rest) = terms.as_chunks();
+        let (mut even, mut odd) = (self, Self::sure(T::of(0.0)));
+        for &[first, second] in pairs {
+            (even, odd) = (add(even, first), add(odd, second));
         }
-        self
+        if let [last] = *rest {
+            even = add(even, last);
+        }
+        Self { value: even.value + odd.value, doubt: even.doubt + odd.doubt }
     }
 
     /// How far `value` is from this prediction, whose equation has noise of `deviation`.
