@@ -111,6 +111,7 @@ def healthy_limits(
         margin = max(_MARGIN, (interval / rows) ** _MARGIN_POWER)
     level_margin = max(interval / rows, 1) ** _LEVEL_POWER
     rate = rate_for_each(model, 1 / interval)
+    longest = max(len(run.y) for run in runs)
     found, ratios, far = [], [1.0], []
     for j, own in enumerate(limits):
         levels, raised = [math.inf] * len(AVERAGES), []
@@ -119,7 +120,8 @@ def healthy_limits(
             if not is_supported(average, readings[j]):
                 continue
             if average.source == "level":
-                if has_a_level:
+                # An average starts at 0 in each log, so short logs do not show how far it goes.
+                if has_a_level and longest >= average.span:
                     levels[i] = level_margin * _of_level(
                         _Sample.of(record, j, i, rate), own.wild, rate
                     )
