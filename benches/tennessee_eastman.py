@@ -1,57 +1,47 @@
-"""Miss rates of a fitted innovation test on the Tennessee Eastman process.
+"""Fitted, calibrated monitors on the Tennessee Eastman process.
 
 Give it a folder with d00.dat, d00_te.dat and any of d01_te.dat to d21_te.dat, from
-https://github.com/camaramm/tennessee-eastman-profBraatz. The protocol is that of Russell, Chiang
-and Braatz (2000): the threshold is the tenth highest statistic on the healthy test file.
+https://github.com/camaramm/tennessee-eastman-profBraatz. The monitors see only d00.dat.
 """
 
 import argparse
-import time
 from pathlib import Path
 
-import kfbank_rs as kf
 import numpy as np
-from numpy.typing import NDArray
+from harness import Array, table
+from scoring import HEADER, healthy_cells, monitors, pooled, score
 
 CHANNELS = 52
 ONSET = 160
 
 
-def read(path: Path) -> NDArray[np.float64]:
+def read(path: Path) -> Array:
     """Return a file's rows by channels. The training file is stored transposed."""
-    table = np.loadtxt(path)
-    return table if table.shape[1] == CHANNELS else table.T
+    rows = np.loadtxt(path)
+    return rows if rows.shape[1] == CHANNELS else rows.T
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     folder = parser.parse_args().folder
-    training, healthy = folder / "d00.dat", folder / "d00_te.dat"
-    faults = [path for path in sorted(folder.glob("d??_te.dat")) if path != healthy]
-    if not (training.is_file() and healthy.is_file() and faults):
-        parser.error(f"{folder} needs d00.dat, d00_te.dat and at least one fault's dNN_te.dat")
+    logs = {int(path.name[1:3]): read(path) for path in sorted(folder.glob("d??_te.dat"))}
+    faults = [fault for fault in logs if fault]
+    if not ((folder / "d00.dat").is_file() and faults):
+        parser.error(f"{folder} needs d00.dat and at least one fault's dNN_te.dat")
 
-    train = read(training)
-    start = time.perf_counter()
-    model = kf.fit(train)
-    print(f"Fitted {model.n_states} states in {time.perf_counter() - start:.1f} s.\n")
-    test = kf.InnovationTest(model)
-
-    def statistic(path: Path) -> NDArray[np.floating]:
-        test.reset()
-        return test.run(read(path)).statistic
-
-    threshold = np.sort(statistic(healthy))[-10]
-    print("| Fault | Miss rate | Rows flagged before the fault |")
-    print("| --- | ---: | ---: |")
-    rates = []
-    for path in faults:
-        flagged = statistic(path) > threshold
-        rates.append((1 - flagged[ONSET:].mean(), flagged[:ONSET].mean()))
-        print(f"| {int(path.name[1:3])} | {rates[-1][0]:.3f} | {rates[-1][1]:.3f} |")
-    missed, early = np.mean(rates, axis=0)
-    print(f"| Mean | {missed:.3f} | {early:.3f} |")
+    totals, by_fault = [], []
+    for name, monitor in monitors(read(folder / "d00.dat")):
+        scored = {
+            fault: score(monitor, y, (np.arange(len(y)) >= ONSET) & (fault > 0))
+            for fault, y in logs.items()
+        }
+        every = pooled(list(scored.values()))
+        found = f"{every.flag[every.faulty].mean():.1%}"
+        totals.append([name, found, *healthy_cells(list(scored.values()))])
+        by_fault.append([name, *(f"{scored[fault].flag[ONSET:].mean():.0%}" for fault in faults)])
+    print(table(("Monitor", "Faulty rows flagged", *HEADER), totals), end="\n\n")
+    print(table(("Faulty rows flagged, by fault", *map(str, faults)), by_fault))
 
 
 if __name__ == "__main__":

@@ -53,7 +53,15 @@ def _glr(faults=None, **options):
 
 
 def _innovation(test, **options):
-    return Entry(lambda nominal, _: kf.InnovationTest(nominal, test, **options), ("statistic",))
+    outputs = ("statistic", "flag")
+    return Entry(lambda nominal, _: kf.InnovationTest(nominal, test, **options), outputs)
+
+
+def _channels(**options):
+    outputs = ("statistic", "flag", "score")
+    # Two healthy rows of the log, 90 and 91, are far enough out for the default rate.
+    options |= {"false_alarm_rate": 1e-7}
+    return Entry(lambda nominal, _: kf.ChannelBank(nominal, **options), outputs)
 
 
 def _predictor(*arguments, **options):
@@ -100,6 +108,8 @@ CATALOGUE = {
     "predictor-range": _predictor((2, 30), threshold=24, form="potter"),
     "predictor-kl": _predictor((2, 9), "kl", threshold=5),
     "predictor-float32": _predictor(3, threshold=20, dtype=np.float32)._replace(huge=1e30),
+    "channels": _channels(),
+    "channels-float32": _channels(form="bierman", dtype=np.float32)._replace(huge=1e30),
     "innovation-both": _innovation("both"),
     # The log's bias is too weak for one row to reach the default threshold.
     "innovation-row": _innovation("row", threshold=20, quiet=5, form="vector"),

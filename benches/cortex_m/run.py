@@ -38,6 +38,8 @@ def detectors() -> dict[str, Detector[Any]]:
         "glr": kf.GLR(model),
         "detection": kf.DetectionFilter(model, directions),
         "innovation": kf.InnovationTest(model),
+        "channels": kf.ChannelBank(model),
+        "channels_fitted": kf.ChannelBank(kf.fit(kf.simulate(model, 3000, seed=2).y)),
         "predictor": kf.PredictorTest(model),
         "predictor_kl": kf.PredictorTest(model, rule="kl"),
         "particle": kf.ParticleBank(modes, particles=50),
@@ -48,6 +50,7 @@ def with_inputs() -> dict[str, Detector[Any]]:
     """The same kinds in double precision, on a plant of other sizes that has an input."""
     plant = kf.scenarios.aircraft()
     model, modes = plant.nominal, plant.modes
+    log = kf.simulate(model, 2000, np.random.default_rng(1).standard_normal(2000), seed=1)
     return {
         "onset_f64": kf.OnsetBank(model, plant.faults, window=7),
         "isolation_f64": kf.IsolationBank(modes, "probability"),
@@ -55,6 +58,8 @@ def with_inputs() -> dict[str, Detector[Any]]:
         "glr_f64": kf.GLR(model),
         "detection_f64": kf.DetectionFilter(model, plant.directions),
         "innovation_f64": kf.InnovationTest(model),
+        "channels_f64": kf.ChannelBank(model),
+        "channels_fitted_f64": kf.ChannelBank(kf.fit(log.y, log.u)),
         "predictor_f64": kf.PredictorTest(model, (2, 9), "kl"),
         "particle_f64": kf.ParticleBank(modes, particles=10, horizon=(2, 9)),
     }

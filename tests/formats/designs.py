@@ -36,6 +36,7 @@ def pickled(healthy, faulty):
             healthy, push, poles=[0.2, 0.3], window=5, threshold=1.0, quiet=1
         ),
         "innovation": kf.InnovationTest(healthy, threshold=15.0, quiet=5),
+        "channels": kf.ChannelBank(healthy, false_alarm_rate=1e-3, quiet=5),
         "predictor": kf.PredictorTest(healthy, (2, 4), threshold=20.0),
         "kl predictor": kf.PredictorTest(healthy, 3, "kl", threshold=2.0),
     }
@@ -59,5 +60,6 @@ def monitored():
         kf.GLR(river, {"drop": kf.Signature(output=1)}, threshold=10, window=12, margin=5),
         kf.DetectionFilter(known, {"push": 1}, window=8, threshold=4, quiet=10),
         kf.InnovationTest(known, "mean", false_alarm_rate=1e-4, smoothing=0.2, quiet=10),
+        kf.ChannelBank(known, false_alarm_rate=1e-4, quiet=10),
         kf.PredictorTest(known, (2, 6), false_alarm_rate=1e-3, quiet=10, form="potter"),
     ]

@@ -12,8 +12,10 @@ from click.testing import CliRunner
 from crates import cargo
 from kfbank_rs.cli import main
 from kfbank_rs.detectors._protocol import spec_of
+from kfbank_rs.model._linear import terms_of
 from oracles.models import random_model, with_fault
 from paths import EXAMPLES
+from scipy.signal import lfilter
 
 LEVEL = kf.Model(A=0.5, C=1, Q=0.1, R=1)
 HOSTILE = 'a"b\\ */ ??/ $name {0}\n#error é'
@@ -21,6 +23,19 @@ HOSTILE = 'a"b\\ */ ??/ $name {0}\n#error é'
 
 def bias_bank(name="bias", **options):
     return kf.OnsetBank(LEVEL, {name: LEVEL.replace(output_offset=3)}, **options)
+
+
+def fitted_bank(**options):
+    """Eight channels, whose equations all reach back as far as they can by default."""
+    rng = np.random.default_rng(2)
+    y = lfilter([1], [1, *np.zeros(15), -0.7], rng.standard_normal((3000, 8)), axis=0)
+    return kf.ChannelBank(kf.fit(y + 0.3 * np.roll(y, 1, axis=1)), **options)
+
+
+def test_a_fitted_bank_of_eight_channels_needs_under_8_kib_of_state(tmp_path):
+    bank = fitted_bank()
+    assert terms_of(bank.model).depths("alone") == [16] * 8
+    assert kf.export(bank, tmp_path / "bank").ram_bytes <= 8 * 1024
 
 
 def test_every_kind_gives_python_s_alarms_within_the_header_s_memory(tmp_path):
@@ -36,10 +51,11 @@ def test_every_kind_gives_python_s_alarms_within_the_header_s_memory(tmp_path):
     for detector in built:
         arguments = spec_of(detector).arguments()
         kinds[type(detector), arguments.get("rule"), "horizon" in arguments] = detector
-    assert len({kind for kind, _, _ in kinds}) == 9
+    assert len({kind for kind, _, _ in kinds}) == 10
     exports = [(detector, False) for detector in kinds.values()]
     exports.append((kf.OnsetBank(model, faults, after_alarm="restart", dtype="float32"), True))
     exports.append((kf.OnsetBank(model, {"bias": faults["bias"]}, window=3), True))
+    exports += [(fitted_bank(), False), (fitted_bank(dtype="float32"), False)]
 
     source = []
     for number, (detector, steady) in enumerate(exports):

@@ -4,6 +4,8 @@ Everything here works on the correlation matrix, so that a state in nanometres b
 kilometres is judged, and factored, as well as two in metres.
 """
 
+from contextlib import suppress
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,6 +14,8 @@ from .arrays import Array
 
 # Room for the rounding of whatever computed the matrix, relative to a correlation of 1.
 _ROUNDING = 1e-9
+# Above this size, a factorisation is tried first: it is far quicker than the eigenvalues.
+_LARGE = 100
 
 
 def checked_covariance(name: str, matrix: Array, *, definite: bool = False) -> Array:
@@ -83,8 +87,12 @@ def _indefinite(matrix: Array, *, definite: bool) -> NDArray[np.bool_]:
     # This also catches a covariance beside a variance of zero, which has no correlation.
     excess = np.asarray((np.abs(matrix) / (1 + _ROUNDING) > _scales(matrix)).any(axis=(-2, -1)))
     correlation = _correlation(np.where(excess[..., None, None], 0.0, matrix))
-    least = np.linalg.eigvalsh(correlation)[..., 0]
     floor = _resolution(matrix) if definite else -_ROUNDING * matrix.shape[-1]
+    if matrix.shape[-1] > _LARGE:
+        with suppress(np.linalg.LinAlgError):
+            np.linalg.cholesky(correlation - floor * np.eye(matrix.shape[-1]))
+            return excess
+    least = np.linalg.eigvalsh(correlation)[..., 0]
     return np.asarray(excess | (least < floor))
 
 

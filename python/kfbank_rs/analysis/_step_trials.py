@@ -15,6 +15,7 @@ from ..model._data import Rows
 from ..model._matrices import STABLE_RADIUS, spectral_radius
 from ..results import EpisodeResult
 from ..scenarios import simulate
+from ._logs import with_start
 
 if TYPE_CHECKING:
     from .._core import AlarmFields
@@ -94,7 +95,7 @@ def simulated(detector: Detector[Any], u: Array | None, within: int, count: int)
             inputs = np.zeros((rows, model.n_inputs))
         else:
             inputs = u[(rng.integers(len(u)) + np.arange(rows)) % len(u)]
-        logs.append((Rows(simulate(model, rows, inputs, rng).y, inputs), onsets))
+        logs.append((Rows(simulate(with_start(model), rows, inputs, rng).y, inputs), onsets))
     return logs
 
 

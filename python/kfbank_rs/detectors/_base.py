@@ -191,6 +191,8 @@ class Recursion(ABC, Generic[_Result]):
                 )
             elif isinstance(value, float):
                 parts.append(f"{name}={value:.6g}")
+            elif isinstance(value, tuple) and len(repr(value)) > 40:
+                parts.append(f"{name}=<{len(value)}>")
             elif isinstance(value, str | int | tuple):
                 parts.append(f"{name}={value!r}")
         return f"<{type(self).__name__} {', '.join(parts)}; after {self.rows} rows>"

@@ -33,7 +33,7 @@ class Layout:
         entries = {
             "Column": [struct("Column", dict(zip(keys, c, strict=True))) for c in self.columns],
             "Equations": [struct("Equations", own) for own in self.equations],
-            "Term": [f"Term({place}, {literal(weight)})" for place, weight in self.terms],
+            "Term": [f"Term({place}, {literal([own, abs(own)])})" for place, own in self.terms],
         }
         lines = ["use kfbank::fitted::{Column, Equations, Term};"]
         for name, items in entries.items():
@@ -43,7 +43,7 @@ class Layout:
 
     def words(self) -> int:
         """Return a bound on the size of that, in floats."""
-        return 3 * len(self.columns) + 18 * len(self.equations) + 2 * len(self.terms)
+        return 3 * len(self.columns) + 18 * len(self.equations) + 3 * len(self.terms)
 
 
 def lay_out(model: Terms) -> Layout:

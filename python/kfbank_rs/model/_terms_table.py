@@ -52,6 +52,9 @@ def _read(kind: Any, name: str, value: Any) -> Any:
         if not isinstance(value, list):
             raise InputError(f"{name} must be a list, not {type(value).__name__}")
         item = get_args(kind)[0]
+        # A large model has thousands of these, and has to load at once.
+        if _are_plain(item, value):
+            return tuple(value)
         return tuple(_read(item, name, own) for own in value)
     if not isinstance(value, dict):
         raise InputError(f"{name} must be a table, not {type(value).__name__}")
@@ -61,6 +64,15 @@ def _read(kind: Any, name: str, value: Any) -> Any:
             raise InputError(f"{field.name} is missing from {name}")
     given = (field for field in fields(kind) if field.name in value)
     return kind(**{own.name: _read(own.type, own.name, value[own.name]) for own in given})
+
+
+def _are_plain(kind: type, values: list[Any]) -> bool:
+    """Whether these are numbers that `_read` would return as they are."""
+    if set(map(type, values)) != {kind}:
+        return False
+    if kind is int:
+        return bool(min(values) >= 0 and max(values) <= 2**31)
+    return kind is float and math.isfinite(sum(values))
 
 
 def _check_channel(channel: Channel, j: int, m: int, width: int) -> None:

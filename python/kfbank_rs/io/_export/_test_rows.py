@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.arrays import Array
+from ...analysis._logs import with_start
 from ...detectors import Detector, KalmanFilter
 from ...detectors._protocol import remake, spec_of
 from ...errors import NumericalError
@@ -49,7 +50,7 @@ def simulated(detector: Detector[Any]) -> SelfTest:
         u = np.sin(np.outer(np.arange(onset + rows), 0.1 + 0.07 * np.arange(fault.n_inputs)))
         try:
             if onset and fault.n_states == detector.model.n_states:
-                y = simulate({0: detector.model, onset: fault}, len(u), u, seed=1).y
+                y = simulate({0: with_start(detector.model), onset: fault}, len(u), u, seed=1).y
             else:
                 y = simulate(fault, len(u), u, seed=1).y
             test = from_log(detector, y, u)

@@ -80,7 +80,11 @@ impl Layout {
             hold: own.hold,
             is_held: own.is_held,
         });
-        let terms: Vec<_> = self.terms.iter().map(|&(at, weight)| Term(at, real(weight))).collect();
+        let terms: Vec<_> = self
+            .terms
+            .iter()
+            .map(|&(at, weight)| Term(at, [weight, weight.abs()].map(real)))
+            .collect();
         Terms::new(shape, self.length, Vec::from_iter(columns), Vec::from_iter(equations), terms)
     }
 }

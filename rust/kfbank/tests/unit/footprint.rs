@@ -29,6 +29,8 @@ fn check<T: Real, const N: usize, const M: usize, const U: usize>() -> Result<()
     assert_bounds::<Sprt<T, S<N, M, U>>>(sprt.fixed_bytes());
     let test = InnovationTest::new(&model, &InnovationOptions::new(Symptom::Row, 9.0))?;
     assert_bounds::<InnovationTest<T, S<N, M, U>>>(test.fixed_bytes());
+    let bank = ChannelBank::new(&model, vec![ChannelLimits::new(5.0); M], &Default::default())?;
+    assert_bounds::<ChannelBank<T, S<N, M, U>>>(bank.fixed_bytes());
 
     let bank = HeapOnsetBank::<T, _>::new(&models, &OnsetOptions::default())?;
     assert_bounds::<FixedOnsetBank<T, N, M, U, 3, 31, 0>>(bank.fixed_bytes());

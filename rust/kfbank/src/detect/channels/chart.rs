@@ -68,6 +68,31 @@ impl Average {
     }
 }
 
+/// One number for each average, as a constant, so that a loop over them can use vectors.
+macro_rules! each {
+    (|$average:ident| $value:expr) => {
+        const {
+            let (mut all, mut at) = ([0.0; COUNT], 0);
+            while at < COUNT {
+                let $average = Average::ALL[at];
+                all[at] = $value;
+                at += 1;
+            }
+            all
+        }
+    };
+}
+
+const WEIGHTS: [f64; COUNT] = each!(|own| 1.0 / own.span);
+const CLIPS: [f64; COUNT] = each!(|own| own.clip);
+/// The tiny part keeps an average of zeros from falling to subnormal numbers.
+const OFFSETS: [f64; COUNT] = each!(|own| own.offset() + 1e-20);
+/// Noise is tested on one side only: its average is not held from below, and has no score there.
+const LOWER_HOLDS: [f64; COUNT] = each!(|own| if own.of_size { f64::NEG_INFINITY } else { -1.0 });
+const LOWER_SCORES: [f64; COUNT] = each!(|own| if own.of_size { 0.0 } else { -1.0 });
+/// The averages before this one are of residuals.
+const FIRST_OF_LEVEL: usize = 12;
+
 /// The levels at which one channel alarms. Infinity switches a test off.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct ChannelLimits<T> {
@@ -127,8 +152,13 @@ pub(super) struct Chart<T> {
 }
 
 #[inline(always)]
+fn smaller<T: Real>(value: T, other: T) -> T {
+    if value < other { value } else { other }
+}
+
+#[inline(always)]
 pub(super) fn clamp<T: Real>(value: T, bound: T) -> T {
-    if value > bound { bound } else { value.larger(-bound) }
+    smaller(value, bound).larger(-bound)
 }
 
 impl<T: Real> Chart<T> {
@@ -161,21 +191,18 @@ impl<T: Real> Chart<T> {
         if reading.is_new {
             self.residuals = [reading.residuals, self.residuals[0]];
         }
-        let [alone, together] = reading.residuals;
-        let sources = [alone, together, level].map(|value| clamp(value, limits.wild));
+        let [alone, together] = reading.residuals.map(|value| clamp(value, limits.wild));
+        let sources = [alone, together, alone.abs(), together.abs(), clamp(level, limits.wild)];
+        let values: [T; COUNT] = core::array::from_fn(|at| sources[at / 3]);
+        let (before, hold) = (self.averages, threshold * T::of(HOLD));
         for at in 0..COUNT {
-            let average = Average::ALL[at];
-            if !reading.is_new && average.source != Source::Level {
-                continue;
-            }
-            let value = clamp(sources[average.source as usize], T::of(average.clip));
-            let value = if average.of_size { value.abs() } else { value };
-            // The tiny offset keeps an average of zeros from falling to subnormal numbers.
-            let value = value - T::of(average.offset() + 1e-20);
-            let most = limits.levels[at] * (threshold * T::of(HOLD));
-            let old = self.averages[at];
-            let old = if average.of_size { -(-old).larger(-most) } else { clamp(old, most) };
-            self.averages[at] = (value - old).mul_add(T::of(1.0 / average.span), old);
+            let value = clamp(values[at], T::of(CLIPS[at])) - T::of(OFFSETS[at]);
+            let most = limits.levels[at] * hold;
+            let old = smaller(before[at], most).larger(most * T::of(LOWER_HOLDS[at]));
+            self.averages[at] = (value - old).mul_add(T::of(WEIGHTS[at]), old);
+        }
+        if !reading.is_new {
+            self.averages[..FIRST_OF_LEVEL].copy_from_slice(&before[..FIRST_OF_LEVEL]);
         }
         self.rescore(limits);
     }
@@ -192,12 +219,22 @@ impl<T: Real> Chart<T> {
 
     #[inline(always)]
     fn rescore(&mut self, limits: &ChannelLimits<T>) {
-        self.score = self.scores(limits).into_iter().fold(T::of(0.0), T::larger);
+        let [stuck, range] = self.plain_scores(limits);
+        let ratios = self.ratios(limits);
+        // In three strands, which do not wait for each other.
+        let strand =
+            |first: usize| (0..5).fold(stuck, |best, at| best.larger(ratios[3 * at + first]));
+        self.score = strand(0).larger(strand(1)).larger(strand(2).larger(range));
     }
 
     /// The likeliest cause of the score, which need not be the test that was first to feel it.
     pub fn symptom(&self, limits: &ChannelLimits<T>) -> ChannelSymptom {
-        let [stuck, range, shift, noise] = self.scores(limits);
+        let [stuck, range] = self.plain_scores(limits);
+        let [shift, noise] = [false, true].map(|of_size| {
+            let ratios = self.ratios(limits).into_iter().zip(Average::ALL);
+            let chosen = ratios.filter(|(_, average)| average.of_size == of_size);
+            chosen.fold(T::of(0.0), |best, (ratio, _)| best.larger(ratio))
+        });
         // The limit on repeats is four times the most in good health, and 20.
         let has_frozen = stuck.mul_add(T::of(4.0), T::of(16.0) / limits.repeats) > T::of(1.01);
         // A large shift lifts the sizes as fast as the mean. Unlike noise, it gives like residuals.
@@ -216,22 +253,23 @@ impl<T: Real> Chart<T> {
         }
     }
 
-    /// The scores for being stuck, out of range, shifted and noisy.
+    /// Each average over its level.
     #[inline(always)]
-    fn scores(&self, limits: &ChannelLimits<T>) -> [T; 4] {
-        let (mut shift, mut noise) = (T::of(0.0), T::of(0.0));
+    fn ratios(&self, limits: &ChannelLimits<T>) -> [T; COUNT] {
+        let mut ratios = self.averages;
         for at in 0..COUNT {
-            let ratio = self.averages[at] / limits.levels[at];
-            if Average::ALL[at].of_size {
-                noise = noise.larger(ratio);
-            } else {
-                shift = shift.larger(ratio.abs());
-            }
+            let ratio = ratios[at] / limits.levels[at];
+            ratios[at] = ratio.larger(ratio * T::of(LOWER_SCORES[at]));
         }
+        ratios
+    }
+
+    /// The scores for being stuck, and for being out of range.
+    #[inline(always)]
+    fn plain_scores(&self, limits: &ChannelLimits<T>) -> [T; 2] {
         let [first, second, third] = self.distances;
-        let range = -(-first).larger(-second).larger(-third);
-        let stuck = T::count(self.repeats.min(u32::MAX.into()) as usize) / limits.repeats;
-        [stuck, range, shift, noise]
+        let repeats = T::count(self.repeats.min(u32::MAX.into()) as usize);
+        [repeats / limits.repeats, smaller(smaller(first, second), third)]
     }
 
     pub fn transfer(&mut self, archive: &mut Archive) {

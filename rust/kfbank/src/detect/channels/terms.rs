@@ -21,9 +21,9 @@ const UNKNOWN: f64 = 1e6;
 /// The largest standardised value, which keeps every sum finite.
 const LARGEST: f64 = 1e15;
 
-/// A weight, and the place in the history of the value that it multiplies.
+/// The place of a value in the history, and its weight and the size of that, for its doubt.
 #[derive(Clone, Copy, Debug)]
-pub struct Term<T>(pub u32, pub T);
+pub struct Term<T>(pub u32, pub [T; 2]);
 
 /// A channel or an input.
 #[derive(Clone, Copy, Debug)]
@@ -76,21 +76,21 @@ impl<T: Real> Past<T> {
     /// This with `terms` on `history` added.
     #[inline(always)]
     fn plus(self, terms: &[Term<T>], history: &[Self]) -> Self {
-        let add = |sum: Self, Term(place, weight): Term<T>| {
-            let past = get(history, place as usize);
-            Self {
-                value: weight.mul_add(past.value, sum.value),
-                doubt: weight.abs().mul_add(past.doubt, sum.doubt),
+        let add = |sum: &mut Self, Term(place, [weight, size]): Term<T>| {
+            if let Some(past) = history.get(place as usize) {
+                sum.value = weight.mul_add(past.value, sum.value);
+                sum.doubt = size.mul_add(past.doubt, sum.doubt);
             }
         };
         // Two sums, so that neither waits for its own last addition.
         let (pairs, rest) = terms.as_chunks();
         let (mut even, mut odd) = (self, Self::sure(T::of(0.0)));
         for &[first, second] in pairs {
-            (even, odd) = (add(even, first), add(odd, second));
+            add(&mut even, first);
+            add(&mut odd, second);
         }
         if let [last] = *rest {
-            even = add(even, last);
+            add(&mut even, last);
         }
         Self { value: even.value + odd.value, doubt: even.doubt + odd.doubt }
     }
@@ -196,7 +196,9 @@ impl<T: Real, S: Shape, H: Size> Terms<T, S, H> {
         require(fits, "the terms do not fit the model's sizes")?;
         let is_usable = |scale: T| scale.all_finite() && scale > T::of(T::TINY);
         let is_finite = columns.iter().all(|own| own.centre.all_finite() && is_usable(own.scale))
-            && terms.iter().all(|term| term.1.abs() < T::of(1e9))
+            && terms
+                .iter()
+                .all(|&Term(_, [weight, size])| size == weight.abs() && size < T::of(1e9))
             && equations.iter().all(|own| {
                 own.deviations.iter().chain(&own.calm_deviations).all(|&d| is_usable(d * d))
                     && own.constants.iter().all(|constant| constant.abs() < T::of(LARGEST))
