@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from kfbank_rs.analysis._autoregression import _moments, _moments_by_row
+from kfbank_rs.analysis._moments import _moments_by_row, moments
 from numpy.testing import assert_allclose
 
 PLANT = kf.Model(
@@ -186,7 +186,7 @@ def test_sums_by_lag_are_the_sums_by_row(order, width, dropped):
     random = np.random.default_rng(0)
     data = random.normal(1, 1, (5000, width))
     rows = np.arange(order, 5000)[random.random(5000 - order) >= dropped]
-    assert_allclose(_moments(data, order, rows), _moments_by_row(data, order, rows), rtol=1e-12)
+    assert_allclose(moments(data, order, rows), _moments_by_row(data, order, rows), rtol=1e-12)
 
 
 @pytest.mark.parametrize("library", [pd, pl])

@@ -28,7 +28,7 @@ from ._autoregression import (
 from ._check import summarise
 from ._delays import dead_time, schedule_period
 from ._fit_channels import Sensors, fit_channels, in_full, read_sensors
-from ._fit_log import FitLog, centre_and_scale, find_angles, read_logs
+from ._fit_log import FitLog, centre_and_scale, find_angles, layout_doubt, read_logs
 from ._gaps import with_drawn_gaps
 from ._troubles import wild_warning
 
@@ -70,9 +70,12 @@ def fit(
         InputError: The log is too short, too wide, or holds something other than numbers.
 
     Warns:
-        UserWarning: Wild values were set aside, or a channel seems to need `angles` or `period`.
+        UserWarning: Wild values were set aside, a channel seems to need `angles` or `period`, or
+            the rows of `y` may be runs.
     """
     log = read_logs(y, u)
+    if doubt := layout_doubt(y, log):
+        warnings.warn(doubt, UserWarning, stacklevel=2)
     m, columns = len(log.channels), np.hstack([log.y, log.u])
     found_angles, unnamed = find_angles(log, angles)
     centre, scale = centre_and_scale(columns)
@@ -142,7 +145,9 @@ def _delays(
         step = max(table.order // 4, 1)
         found = {(column, (lag // step - 1) * step) for column, lag in lags.items() if lag}
         delayed |= {(column, delay) for column, delay in found if delay > 0}
-        is_explained = found or period is not None or sensors.held[j] or sensors.holds[j]
+        is_exact = equation.deviation <= math.sqrt(LEAST_VARIANCE)
+        is_seldom = sensors.held[j] or sensors.holds[j]
+        is_explained = found or period is not None or is_exact or is_seldom
         if not is_explained and (lag := schedule_period(errors, table.order, longest)):
             scheduled[log.channels[j]] = lag
     if period is not None:

@@ -9,7 +9,7 @@ import numpy as np
 from .._base.arrays import Array
 from ..detectors._channel_limits import distinct_residuals
 from ..model._terms import Angle, Calm, Channel, Equation
-from ._autoregression import Mask, Table, cross_validate, drifting_columns, regress
+from ._autoregression import Mask, Rows, Table, cross_validate, drifting_columns, regress
 from ._fit_log import FitLog
 from ._troubles import (
     changes,
@@ -33,6 +33,10 @@ _LEAST_ROWS = 30
 # An error counts for at most so many deviations in the estimate of their size.
 _CLIP = 5
 _BLOCK = 16
+# An equation is exact if its errors are under this share of the channel's spread, or if the other
+# channels cut them to this share.
+_EXACT = 1e-4
+_COPY = 0.01
 
 
 class Sensors(NamedTuple):
@@ -102,10 +106,21 @@ def fit_channels(
         equations, errors = [fit[0][j] for fit in fits], [fit[1][:, j] for fit in fits]
         rounding = _rounding(column) / scale[j]
         calm, is_calm = _calm(table, j, equations, errors[1])
-        usual = [_deviation(own[~is_calm], table.data[:, j], rounding) for own in errors]
+        values, sizes = table.data[:, j], [_size(own[~is_calm]) for own in errors]
+        spread = _spread(values, table.age)
+        is_exact = sizes[0] < _EXACT * spread
+        usual = [
+            _deviation(
+                size, _floor(spread, len(values), is_exact or size < _COPY * sizes[0]), rounding
+            )
+            for size in sizes
+        ]
         quiet = usual
+        if is_exact:
+            calm = None
         if calm:
-            quiet = [_deviation(own[is_calm], table.data[is_calm, j], rounding) for own in errors]
+            floor = _floor(values[is_calm].std(), int(is_calm.sum()), is_exact=False)
+            quiet = [_deviation(_size(own[is_calm]), floor, rounding) for own in errors]
             calm = replace(calm, deviations=tuple(quiet))
         residuals += [
             e / np.where(is_calm, q, u) for e, q, u in zip(errors, quiet, usual, strict=True)
@@ -119,7 +134,8 @@ def fit_channels(
             drifting=bool(drifting[j]),
             low=-math.inf if j in table.turning else low,
             high=math.inf if j in table.turning else high,
-            stuck=stuck_repeats(column),
+            # With no noise it rests when its inputs do, and its equation shows if it freezes.
+            stuck=0 if is_exact and is_driven else stuck_repeats(column),
             hold=sensors.holds[j],
             held=sensors.held[j],
             wander=(_wander(residuals[-2]), _wander(residuals[-1])),
@@ -134,21 +150,41 @@ def fit_channels(
 
 def _rounding(column: Array) -> float:
     """Return the deviation that rounding adds. A two-valued channel is a switch, and has none."""
-    low, high = np.nanmin(column), np.nanmax(column)
+    values = column[~np.isnan(column)]
+    # A counter never shows a value twice, and its least step is its climb.
+    if len(np.unique(values)) == len(values):
+        return 0.0
+    low, high = values.min(), values.max()
     share = min(np.mean(column == low), np.mean(column == high))
     is_switch = least_step(column) == high - low and share > 0.01
     return 0.0 if is_switch else least_step(column) / math.sqrt(12)
 
 
-def _deviation(errors: Array, values: Array, rounding: float) -> float:
-    """Return the size of held-out errors, which neither a few large ones nor none at all set."""
+def _size(errors: Array) -> float:
+    """Return the size of held-out errors, which a few large ones do not set."""
     squares = errors[~np.isnan(errors)] ** 2
     variance = squares.mean()
     for _ in range(20):
         variance = np.minimum(squares, _CLIP**2 * variance).mean()
-    # No relation holds more exactly on new rows than a log of this length can show.
-    floor = max(0.6 / math.sqrt(len(values)), 0.002) * values.std()
-    return max(math.sqrt(variance + floor**2 + rounding**2), 1e-6)
+    return math.sqrt(variance)
+
+
+def _spread(values: Array, age: Rows) -> float:
+    """Return a channel's deviation, without a steady climb such as a counter's or a shaft's."""
+    steps = np.diff(values)[age[1:] > 0]
+    # A random walk spreads by less than this. A climb with no noise keeps a little of its own.
+    walk = 0.5 * math.sqrt(len(values)) * steps.std()
+    return float(np.clip(walk, 1e-3 * values.std(), values.std()))
+
+
+def _floor(spread: float, rows: int, is_exact: bool) -> float:
+    """Return how well a relation can hold on new rows, as far as so many rows can show."""
+    # An exact one says nothing of later logs, which may have fewer digits.
+    return spread * max(0.6 / math.sqrt(rows), 0.03 if is_exact else 0.002)
+
+
+def _deviation(*parts: float) -> float:
+    return max(math.hypot(*parts), 1e-6)
 
 
 def _wander(residuals: Array) -> float:

@@ -14,7 +14,7 @@ from .._base.settings import number, within
 from ..errors import InputError
 from ..model._data import as_named_table
 from ..model._fitted import channel_names
-from ..model._runs import paired_logs
+from ..model._runs import SHORTEST_RUN, paired_logs
 from ..model._terms import Angle
 from ._autoregression import Mask, Rows
 from ._troubles import circular_mean, wild_values, wrapping_period
@@ -58,17 +58,17 @@ def read_logs(y: object, u: object) -> FitLog:
     logs = paired_logs(y, u, None)
     measured: list[Array] = []
     driven: list[Array] = []
+    outputs = input_names = None
     for count, (own_y, own_u) in enumerate(logs):
         with within(f"in log {count}" if len(logs) > 1 else "", ", "):
             inputs, own_inputs = (None, None) if own_u is None else as_named_table("u", own_u, ())
             values, own_outputs = as_named_table("y", own_y, own_inputs or ())
             inputs = np.empty((len(values), 0)) if inputs is None else inputs
             _check_log(values, inputs)
-            if not count:
-                outputs, input_names = own_outputs, own_inputs
-            else:
+            if count:
                 values = _as_first("y", values, own_outputs, measured[0].shape[1], outputs)
                 inputs = _as_first("u", inputs, own_inputs, driven[0].shape[1], input_names)
+            outputs, input_names = outputs or own_outputs, input_names or own_inputs
             if len(logs) > 1 and not len(values):
                 raise InputError("y has no rows")
         measured.append(values)
@@ -84,6 +84,21 @@ def read_logs(y: object, u: object) -> FitLog:
                 f"{_LEAST_VALUES}{_hint(given)}"
             )
     return log
+
+
+def layout_doubt(y: object, log: FitLog) -> str | None:
+    """Return a warning if what was read as rows of many channels may be runs of one channel."""
+    rows, channels = log.given.shape
+    if channels < SHORTEST_RUN or log.outputs or (log.age == 0).sum() > 1:
+        return None
+    down, across = (np.abs(np.nan_to_num(np.diff(log.given, axis=axis))).mean() for axis in (0, 1))
+    # Channels differ from each other by more than one does from row to row, and runs by less.
+    if (isinstance(y, list | tuple) or channels > rows) and across < 1.1 * down:
+        return (
+            f"y was read as {rows} rows of {channels} channels; if it is {rows} runs of one "
+            "channel, give a list in which each run is a column, as in [run[:, None] for run in y]"
+        )
+    return None
 
 
 def _hint(y: Array) -> str:
@@ -140,6 +155,13 @@ def find_angles(log: FitLog, angles: object) -> tuple[dict[int, Angle], dict[str
                 raise InputError(
                     f"channel {name!r} wraps at {period:g}, not at {given:.4g}; give "
                     f"angles={{{name!r}: {period:g}}}"
+                )
+            values = column[~np.isnan(column)]
+            # An angle that was unwrapped spans many turns too, but by small steps.
+            if np.ptp(values) > 2 * given and np.median(np.abs(np.diff(values))) > given / 8:
+                raise InputError(
+                    f"channel {name!r} spans {np.ptp(values):.4g}, so it does not wrap at "
+                    f"{given:.4g}; give its period, as in angles={{{name!r}: 360}}"
                 )
             period = given
         elif period is not None:

@@ -9,6 +9,8 @@ from .._base.arrays import Array
 from ._autoregression import Mask
 
 _LONGEST_WILD_STRETCH = 10
+_ABRUPT = 10
+_FAR = 100
 _LEAST_READINGS = 30
 _HELD_ROWS = 16
 _MOST_LISTED = 10
@@ -16,19 +18,34 @@ _TURNS = (2 * math.pi, 360.0)
 
 
 def wild_values(column: Array) -> Mask:
-    """Mark short stretches that lie beyond the central 98% by three times its width."""
-    values = np.sort(column[~np.isnan(column)])
-    wild = np.zeros(len(column), dtype=bool)
+    """Mark stretches that lie beyond the central 98% by three times its width.
+
+    A long one must come and go in one step, as a bad reading does and a plant's excursion does not.
+    """
+    wild, seen = np.zeros(len(column), dtype=bool), np.flatnonzero(~np.isnan(column))
+    values = column[seen]
     trimmed = max(len(values) // 100, min(5, len(values) // 10))
     if not trimmed:
         return wild
-    low, high = values[trimmed], values[-1 - trimmed]
-    # A coarse sensor's rare next step is not wild.
-    reach = 3 * max(high - low, least_step(column))
-    beyond = (column < low - reach) | (column > high + reach)
-    for start, stop in _stretches(beyond):
-        wild[start:stop] = stop - start <= _LONGEST_WILD_STRETCH
+    low, high = np.sort(values)[[trimmed, -1 - trimmed]]
+    # A coarse sensor's rare next step is not wild, but a spike on a constant is no such step.
+    width = high - low or min(least_step(values), max(abs(low), 1))
+    distance = np.maximum(low - values, values - high)
+    for start, stop in _stretches(distance > 3 * width):
+        around = distance[[row for row in (start - 1, stop) if 0 <= row < len(values)]]
+        is_abrupt = distance[start:stop].min() > _ABRUPT * max(width, *around)
+        wild[seen[start:stop]] = stop - start <= _LONGEST_WILD_STRETCH or is_abrupt
+    wild[seen] |= _frequent_spikes(values)
     return wild
+
+
+def _frequent_spikes(values: Array) -> Mask:
+    """Mark short stretches that are too many to trim, but far beyond the central 90%."""
+    low, high = np.quantile(values, [0.05, 0.95])
+    beyond = (np.maximum(low - values, values - high) > _FAR * (high - low)) & (high > low)
+    # If some last, they are a state of the plant, such as a machine that seldom runs.
+    lasts = np.diff(_stretches(beyond)).max(initial=0) > _LONGEST_WILD_STRETCH
+    return np.asarray(beyond & ~lasts)
 
 
 def wild_warning(places: Sequence[tuple[int, int, str]], *, several: bool) -> str:

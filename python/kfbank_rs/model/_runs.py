@@ -7,7 +7,7 @@ from ._columns import columns_of
 from ._data import Rows, as_rows
 from ._linear import Model
 
-_SHORTEST_RUN = 20
+SHORTEST_RUN = 20
 
 
 def as_runs(model: Model, y: object, u: object) -> list[Rows]:
@@ -53,4 +53,4 @@ def _holds_logs(items: list[object] | tuple[object, ...], channels: int | None) 
     lengths = {len(item) if hasattr(item, "__len__") else 0 for item in items}
     if channels is not None:
         return channels == 1 and min(lengths) > 1
-    return min(lengths) >= _SHORTEST_RUN and (len(lengths) > 1 or min(lengths) >= len(items))
+    return min(lengths) >= SHORTEST_RUN and (len(lengths) > 1 or min(lengths) >= len(items))
