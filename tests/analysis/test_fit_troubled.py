@@ -99,7 +99,7 @@ def test_a_counter_shows_a_step_that_is_small_beside_its_climb():
 
 
 # A filter's first rows are judged by P0, and by a threshold that is set on later rows.
-KINDS = [kf.ChannelBank, pytest.param(kf.InnovationTest, marks=pytest.mark.xfail(strict=True))]
+KINDS = [kf.ChannelBank, kf.InnovationTest]
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -77,7 +77,7 @@ class Terms:
             for at, kind in enumerate(("alone", "together")):
                 value, doubt, deviation = self.predict(which, present, j, kind)
                 found[j, at] = (present[j][0] - value) / np.hypot(doubt, deviation)
-        return found
+        return found * min((len(self.pasts[which]) + 1) / 64, 1)
 
     def take(self, y, u, left_out):
         clean = self.present("clean", y, u, left_out)
@@ -104,7 +104,8 @@ class Channel:
             value = np.clip(sources[source], -min(clip, self.wild), min(clip, self.wild))
             most = 1.1 * self.levels[at]
             old = np.clip(self.averages[at], -np.inf if of_size else -most, most)
-            value = abs(value) - MEAN_SIZE[clip] if of_size else value
+            # The core keeps that mean in single precision.
+            value = abs(value) - float(np.float32(MEAN_SIZE[clip])) if of_size else value
             self.averages[at] = old + (value - old) / span
 
     @property

@@ -26,6 +26,8 @@ _DICKEY_FULLER = -2.86
 _DRIFT_CAUTION = 4
 _LEAST_ROWS = 10
 _FOLDS = 5
+# In a long log, many terms are significant that take off less than this share of the variance.
+_LEAST_GAIN = 0.003
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,6 +179,8 @@ def _equation(table: Table, sums: Array, j: int, kind: Kind, drifting: Mask) -> 
 
     # Schwarz's criterion; a term from another column also pays for the search among so many.
     own, other = math.log(count), math.log(count) + 2 * math.log(one)
+    if kind == "together":
+        other = max(other, _LEAST_GAIN * count)
     cost = np.append(np.where(column[plus[:-2]] == j, own, other), [own, math.inf])
     risky = np.flatnonzero(drifting[column[levels]])
     cost[risky] = _DRIFT_CAUTION * other

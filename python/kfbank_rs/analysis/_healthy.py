@@ -20,6 +20,8 @@ from ._record import Estimate
 
 # A threshold so many times the model's own, in squares, needs a fault of twice the size.
 _FAR_ABOVE = 4
+# One under this share of it comes from rounding alone, and the start of a run would pass it.
+_ROUNDING = 1e-3
 _SHORTEST_CONSTANT = 30
 _ROWS_TO_RISE = 5
 _LONGEST_ECHO = 32
@@ -44,6 +46,10 @@ def healthy_threshold(detector: Detector[Any], interval: float, runs: list[Rows]
         )
     levels = peak_level(peaks, interval)
     found = Estimate(*(levels if power == 1 else (math.sqrt(max(v, 0)) for v in levels)))
+    own = spec.rough_threshold(interval)
+    if own is not None and found.threshold**power < _ROUNDING * own**power:
+        _warn("the healthy log has no noise, so the threshold is the model's own")
+        return Estimate(own, own, own)
     if len(wild := _without_echoes(np.concatenate([spikes, peaks.wild]), model.n_states)):
         _warn(
             f"{len(wild)} wild peak(s) of the healthy log were set aside, at "

@@ -105,16 +105,20 @@ def healthy_limits(
 
     rows = int((~np.isnan(columns)).any(axis=0).sum())
     readings = [_readings(model, j, column) for j, column in enumerate(columns)]
-    margin = None
-    is_changing = any(_changes(record, j, count) for j, count in enumerate(readings))
-    if is_changing or (rows < interval and _hides_more(model, record, limits)):
-        margin = max(_MARGIN, (interval / rows) ** _MARGIN_POWER)
+    changing = [_changes(record, j, count) for j, count in enumerate(readings)]
+    if sum(changing) > len(changing) / 2 or (
+        rows < interval and _hides_more(model, record, limits)
+    ):
+        # Then it is the plant that changes, and not a sensor or two.
+        changing = [True] * len(changing)
+    own_margin = max(_MARGIN, (interval / rows) ** _MARGIN_POWER)
     level_margin = max(interval / rows, 1) ** _LEVEL_POWER
     rate = rate_for_each(model, 1 / interval)
     longest = max(len(run.y) for run in runs)
     found, ratios, far = [], [1.0], []
     for j, own in enumerate(limits):
         levels, raised = [math.inf] * len(AVERAGES), []
+        margin = own_margin if changing[j] else None
         has_a_level = own.deviation > 0 and not _wanders(model, j)
         for i, average in enumerate(AVERAGES):
             if not is_supported(average, readings[j]):

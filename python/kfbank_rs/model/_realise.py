@@ -56,7 +56,8 @@ def realise(terms: Terms, **labels: Any) -> Model:
     drifting = [channel.drifting for channel in terms.channels]
     # A channel with no noise could not resolve a start that is wider still.
     level[:m] = np.minimum(np.where(drifting, _DRIFT_AT_START, 1), 1e10 * variance)
-    P0 = 2 * np.eye(len(A)) + (column[:, None] == column) * level[column]
+    # Lags of one column move together, so some sum of them varies as much as they all do.
+    P0 = np.diag(2.0 * depths[column]) + (column[:, None] == column) * level[column]
     model = Model(
         A=A,
         C=scale[:m, None] * C,

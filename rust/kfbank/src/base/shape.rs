@@ -175,7 +175,7 @@ macro_rules! specialized {
     };
     (all($wanted:expr), $lanes:ty, $shape:expr, |$dims:ident| $body:expr) => {
         specialized!(@arms $lanes, $shape, $wanted, $dims, $body,
-            (1, 1) (2, 1) (4, 4) (5, 2) (2) (3) (4) (5) (6) (7) (8))
+            (1, 1) (2, 1) (4, 4) (5, 2) (1) (2) (3) (4) (5) (6) (7) (8))
     };
     (@arms $lanes:ty, $shape:expr, $wanted:expr, $dims:ident, $body:expr, $(($n:literal $(, $m:literal)?))*) => {{
         use $crate::base::{lanes::vectorized, shape::Dims};

@@ -68,30 +68,44 @@ impl Average {
     }
 }
 
-/// One number for each average, as a constant, so that a loop over them can use vectors.
-macro_rules! each {
-    (|$average:ident| $value:expr) => {
-        const {
+/// [`Average::ALL`] as a column of numbers for each property, so that one loop can use vectors.
+struct Columns {
+    /// The weights of a held reading, which moves the level alone, and of a new one.
+    weights: [[f32; COUNT]; 2],
+    clips: [f32; COUNT],
+    offsets: [f32; COUNT],
+    /// Noise is tested on one side only: it is not held from below, and has no score there.
+    lower_holds: [f32; COUNT],
+    lower_scores: [f32; COUNT],
+}
+
+/// The columns. A compiler that sees their numbers treats each average apart, with branches.
+#[inline(always)]
+fn columns() -> &'static Columns {
+    macro_rules! each {
+        (|$average:ident| $value:expr) => {{
             let (mut all, mut at) = ([0.0; COUNT], 0);
             while at < COUNT {
                 let $average = Average::ALL[at];
-                all[at] = $value;
+                all[at] = $value as f32;
                 at += 1;
             }
             all
-        }
+        }};
+    }
+    static COLUMNS: Columns = Columns {
+        weights: [
+            each!(|own| if matches!(own.source, Source::Level) { 1.0 / own.span } else { 0.0 }),
+            each!(|own| 1.0 / own.span),
+        ],
+        clips: each!(|own| own.clip),
+        // The tiny part keeps an average of zeros from falling to subnormal numbers.
+        offsets: each!(|own| own.offset() + 1e-20),
+        lower_holds: each!(|own| if own.of_size { f64::NEG_INFINITY } else { -1.0 }),
+        lower_scores: each!(|own| if own.of_size { 0.0_f64 } else { -1.0 }),
     };
+    core::hint::black_box(&COLUMNS)
 }
-
-const WEIGHTS: [f64; COUNT] = each!(|own| 1.0 / own.span);
-const CLIPS: [f64; COUNT] = each!(|own| own.clip);
-/// The tiny part keeps an average of zeros from falling to subnormal numbers.
-const OFFSETS: [f64; COUNT] = each!(|own| own.offset() + 1e-20);
-/// Noise is tested on one side only: its average is not held from below, and has no score there.
-const LOWER_HOLDS: [f64; COUNT] = each!(|own| if own.of_size { f64::NEG_INFINITY } else { -1.0 });
-const LOWER_SCORES: [f64; COUNT] = each!(|own| if own.of_size { 0.0 } else { -1.0 });
-/// The averages before this one are of residuals.
-const FIRST_OF_LEVEL: usize = 12;
 
 /// The levels at which one channel alarms. Infinity switches a test off.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -161,6 +175,44 @@ pub(super) fn clamp<T: Real>(value: T, bound: T) -> T {
     smaller(value, bound).larger(-bound)
 }
 
+/// A short loop gets vectors only if it fills them, so the odd one comes after it.
+#[inline(always)]
+fn for_each_average(mut work: impl FnMut(usize)) {
+    for at in 0..COUNT - 1 {
+        work(at);
+    }
+    work(COUNT - 1);
+}
+
+#[inline(never)]
+fn update<T: Real>(
+    averages: &mut [T; COUNT],
+    values: &[T; COUNT],
+    levels: &[T; COUNT],
+    hold: T,
+    is_new: bool,
+) {
+    let (columns, real) = (columns(), |value: f32| T::of(value.into()));
+    let weights = &columns.weights[usize::from(is_new)];
+    for_each_average(|at| {
+        let value = clamp(values[at], real(columns.clips[at])) - real(columns.offsets[at]);
+        let most = levels[at] * hold;
+        let old = smaller(averages[at], most).larger(most * real(columns.lower_holds[at]));
+        averages[at] = (value - old).mul_add(real(weights[at]), old);
+    });
+}
+
+/// Each average over its level.
+#[inline(never)]
+fn ratios<T: Real>(averages: &[T; COUNT], levels: &[T; COUNT]) -> [T; COUNT] {
+    let (columns, mut ratios) = (columns(), *averages);
+    for_each_average(|at| {
+        let ratio = averages[at] / levels[at];
+        ratios[at] = ratio.larger(ratio * T::of(columns.lower_scores[at].into()));
+    });
+    ratios
+}
+
 impl<T: Real> Chart<T> {
     pub fn new() -> Self {
         let zero = T::of(0.0);
@@ -194,16 +246,8 @@ impl<T: Real> Chart<T> {
         let [alone, together] = reading.residuals.map(|value| clamp(value, limits.wild));
         let sources = [alone, together, alone.abs(), together.abs(), clamp(level, limits.wild)];
         let values: [T; COUNT] = core::array::from_fn(|at| sources[at / 3]);
-        let (before, hold) = (self.averages, threshold * T::of(HOLD));
-        for at in 0..COUNT {
-            let value = clamp(values[at], T::of(CLIPS[at])) - T::of(OFFSETS[at]);
-            let most = limits.levels[at] * hold;
-            let old = smaller(before[at], most).larger(most * T::of(LOWER_HOLDS[at]));
-            self.averages[at] = (value - old).mul_add(T::of(WEIGHTS[at]), old);
-        }
-        if !reading.is_new {
-            self.averages[..FIRST_OF_LEVEL].copy_from_slice(&before[..FIRST_OF_LEVEL]);
-        }
+        let hold = threshold * T::of(HOLD);
+        update(&mut self.averages, &values, &limits.levels, hold, reading.is_new);
         self.rescore(limits);
     }
 
@@ -220,7 +264,7 @@ impl<T: Real> Chart<T> {
     #[inline(always)]
     fn rescore(&mut self, limits: &ChannelLimits<T>) {
         let [stuck, range] = self.plain_scores(limits);
-        let ratios = self.ratios(limits);
+        let ratios = ratios(&self.averages, &limits.levels);
         // In three strands, which do not wait for each other.
         let strand =
             |first: usize| (0..5).fold(stuck, |best, at| best.larger(ratios[3 * at + first]));
@@ -231,7 +275,7 @@ impl<T: Real> Chart<T> {
     pub fn symptom(&self, limits: &ChannelLimits<T>) -> ChannelSymptom {
         let [stuck, range] = self.plain_scores(limits);
         let [shift, noise] = [false, true].map(|of_size| {
-            let ratios = self.ratios(limits).into_iter().zip(Average::ALL);
+            let ratios = ratios(&self.averages, &limits.levels).into_iter().zip(Average::ALL);
             let chosen = ratios.filter(|(_, average)| average.of_size == of_size);
             chosen.fold(T::of(0.0), |best, (ratio, _)| best.larger(ratio))
         });
@@ -251,17 +295,6 @@ impl<T: Real> Chart<T> {
         } else {
             ChannelSymptom::Noise
         }
-    }
-
-    /// Each average over its level.
-    #[inline(always)]
-    fn ratios(&self, limits: &ChannelLimits<T>) -> [T; COUNT] {
-        let mut ratios = self.averages;
-        for at in 0..COUNT {
-            let ratio = ratios[at] / limits.levels[at];
-            ratios[at] = ratio.larger(ratio * T::of(LOWER_SCORES[at]));
-        }
-        ratios
     }
 
     /// The scores for being stuck, and for being out of range.

@@ -20,6 +20,9 @@ use crate::{Error, Model};
 const UNKNOWN: f64 = 1e6;
 /// The largest standardised value, which keeps every sum finite.
 const LARGEST: f64 = 1e15;
+/// A real run starts with transients that the fit's rows seldom hold, so residuals fade in over so
+/// many rows.
+const FADE_IN: usize = 64;
 
 /// The place of a value in the history, and its weight and the size of that, for its doubt.
 #[derive(Clone, Copy, Debug)]
@@ -76,23 +79,22 @@ impl<T: Real> Past<T> {
     /// This with `terms` on `history` added.
     #[inline(always)]
     fn plus(self, terms: &[Term<T>], history: &[Self]) -> Self {
+        let Some(last) = history.len().checked_sub(1) else { return self };
         let add = |sum: &mut Self, Term(place, [weight, size]): Term<T>| {
-            if let Some(past) = history.get(place as usize) {
-                sum.value = weight.mul_add(past.value, sum.value);
-                sum.doubt = size.mul_add(past.doubt, sum.doubt);
-            }
+            let past = history[last.min(place as usize)];
+            sum.value = weight.mul_add(past.value, sum.value);
+            sum.doubt = size.mul_add(past.doubt, sum.doubt);
         };
-        // Two sums, so that neither waits for its own last addition.
-        let (pairs, rest) = terms.as_chunks();
-        let (mut even, mut odd) = (self, Self::sure(T::of(0.0)));
-        for &[first, second] in pairs {
-            add(&mut even, first);
-            add(&mut odd, second);
+        // Several sums, so that none waits for its own last addition.
+        let (fours, rest) = terms.as_chunks::<4>();
+        let mut sums = [Self::sure(T::of(0.0)); 4];
+        for four in fours {
+            sums.iter_mut().zip(four).for_each(|(sum, &term)| add(sum, term));
         }
-        if let [last] = *rest {
-            add(&mut even, last);
-        }
-        Self { value: even.value + odd.value, doubt: even.doubt + odd.doubt }
+        let mut total = self;
+        rest.iter().for_each(|&term| add(&mut total, term));
+        let sum = |a: Self, b: Self| Self { value: a.value + b.value, doubt: a.doubt + b.doubt };
+        sum(sum(sum(sums[0], sums[1]), sum(sums[2], sums[3])), total)
     }
 
     /// How far `value` is from this prediction, whose equation has noise of `deviation`.
@@ -132,6 +134,8 @@ pub struct Terms<T: Real, S: Shape, H: Size> {
     full: List<Past<T>, H>,
     /// Where the history starts. On the heap it slides through twice its room, and so seldom moves.
     start: usize,
+    /// The rows taken, up to `FADE_IN`.
+    rows: usize,
     tallies: PerChannel<Tally<T>, S>,
 }
 
@@ -183,6 +187,7 @@ impl<T: Real, S: Shape, H: Size> Terms<T, S, H> {
             clean: list(room, unknown),
             full: list(room, unknown),
             start: 0,
+            rows: 0,
             tallies: list(shape.outputs(), tally),
         };
         let Self { columns, equations, terms, .. } = &model;
@@ -232,7 +237,7 @@ impl<T: Real, S: Shape, H: Size> Terms<T, S, H> {
     }
 
     /// Writes the present value of each channel into both histories.
-    #[inline(always)]
+    #[inline(never)]
     fn take_channels(&mut self, readings: &mut [Reading<T>]) {
         let window = self.window();
         let (clean, full) = (&mut self.clean[window.clone()], &mut self.full[window]);
@@ -288,6 +293,7 @@ impl<T: Real, S: Shape, H: Size> Terms<T, S, H> {
     #[inline(never)]
     fn judge(&self, readings: &mut [Reading<T>], in_alarm_too: bool) {
         let (clean, full) = (&self.clean[self.window()], &self.full[self.window()]);
+        let fade = T::count(self.rows) * T::of(1.0 / FADE_IN as f64);
         let channels = self.tallies.iter().zip(self.columns.iter().zip(self.equations.iter()));
         for ((tally, (column, own)), reading) in channels.zip(readings) {
             let [first, second, third, last] = own.bounds;
@@ -304,8 +310,8 @@ impl<T: Real, S: Shape, H: Size> Terms<T, S, H> {
             };
             let value = get(full, column.start as usize).value;
             reading.residuals = [
-                alone.residual(value, tally.deviations[0]),
-                together.residual(value, tally.deviations[1]),
+                fade * alone.residual(value, tally.deviations[0]),
+                fade * together.residual(value, tally.deviations[1]),
             ];
         }
     }
@@ -330,6 +336,7 @@ impl<T: Real, S: Shape, H: Size> Predictor<T, S> for Terms<T, S, H> {
     /// It cannot fail, so it need not work on the side.
     fn stage(&mut self, row: Row<T>, readings: &mut [Reading<T>]) -> bool {
         self.age();
+        self.rows = FADE_IN.min(self.rows + 1);
         let window = self.window();
         for (column, &u) in self.columns.iter().skip(self.tallies.len()).zip(row.u) {
             let now = Past::sure(clamp((u - column.centre) / column.scale, T::of(LARGEST)));
@@ -388,7 +395,7 @@ impl<T: Real, S: Shape, H: Size> Predictor<T, S> for Terms<T, S, H> {
         let unknown = Past { value: T::of(0.0), doubt: T::of(UNKNOWN) };
         self.clean.fill(unknown);
         self.full.fill(unknown);
-        self.start = 0;
+        (self.start, self.rows) = (0, 0);
         self.tallies.iter_mut().for_each(|tally| (tally.missed, tally.calm) = (0, 0));
     }
 
@@ -398,6 +405,7 @@ impl<T: Real, S: Shape, H: Size> Predictor<T, S> for Terms<T, S, H> {
 
     fn transfer(&mut self, archive: &mut Archive) {
         archive.constant(self.length() as u64);
+        archive.index(&mut self.rows, FADE_IN + 1);
         let window = self.window();
         for past in self.clean[window.clone()].iter_mut().chain(&mut self.full[window]) {
             archive.real(&mut past.value);
