@@ -10,6 +10,7 @@ import argparse
 from collections import defaultdict
 from pathlib import Path
 
+import kfbank_rs as kf
 import numpy as np
 import pandas as pd
 from harness import table
@@ -38,7 +39,8 @@ def main() -> None:
     scored = defaultdict(list)
     for watched in range(FOLDS):
         healthy = [y[~faulty] for fold, y, faulty in flights if fold != watched]
-        for name, monitor in monitors(healthy):
+        # An innovation test of 450 states would take many minutes over the flights' gaps.
+        for name, monitor in monitors(healthy, [kf.ChannelBank]):
             scored[name] += [score(monitor, y, own) for fold, y, own in flights if fold == watched]
 
     lines = []

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 INTERVAL = 1e4
+KINDS = kf.ChannelBank, kf.InnovationTest
 HEADER = ("Healthy rows flagged", "False alarms", "Promised")
 
 
@@ -20,13 +21,12 @@ class Scored(NamedTuple):
     faulty: NDArray[np.bool_]
 
 
-def monitors(healthy: Any) -> Iterator[tuple[str, Any]]:
-    """Yield both kinds of monitor by name, with every default, calibrated on `healthy`."""
+def monitors(healthy: Any, kinds: Sequence[Any] = KINDS) -> Iterator[tuple[str, Any]]:
+    """Yield each kind of monitor by name, with every default, calibrated on `healthy`."""
     with warnings.catch_warnings():
         # Every set is too short for the interval, or has wild values.
         warnings.simplefilter("ignore", UserWarning)
         model = kf.fit(healthy)
-        kinds = kf.ChannelBank, kf.InnovationTest
         made = [kf.calibrate(kind(model), INTERVAL, healthy) for kind in kinds]
     return ((f"`{type(monitor).__name__}`", monitor) for monitor in made)
 

@@ -283,9 +283,9 @@ def test_levels_far_above_the_model_s_are_traced_to_their_channel_and_rows():
 
 def test_evaluate_takes_a_fitted_bank():
     model = fitted_bank().model
-    faults = {"bias": model.replace(output_offset=model.output_offset + np.eye(5)[1] * 3)}
+    faults = {"y[1]": model.replace(output_offset=model.output_offset + np.eye(5)[1] * 3)}
     found = kf.evaluate(fresh(fitted_bank(), threshold=1.3), faults, runs=20, rows=300, seed=1)
-    assert found.to_frame()["detection_rate"].item() >= 0.9
+    assert found.to_frame()[["detection_rate", "isolation_rate"]].min(axis=None) >= 0.9
 
 
 @pytest.mark.parametrize(

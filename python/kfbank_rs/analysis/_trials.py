@@ -59,7 +59,7 @@ class Trial(NamedTuple):
     """The row after the last that was watched."""
     first: Alarm | None
     named: str | None
-    """The fault of the first isolated alarm."""
+    """The fault or channel of the first isolated alarm."""
     sweep: Records | NDArray[np.intp] | None
     """The statistic's records, or the row of the first alarm at each level, `end` for none."""
 
@@ -88,7 +88,7 @@ def run_unit(unit: Unit, stop: Event | None) -> dict[str, list[Trial]]:
                     sweep = _records(statistic)
                     if (levels := unit.levels[name]) is not None:
                         sweep = sweep.passages(levels, rows)
-                named = next((alarm.fault for alarm in alarms if _isolates(alarm)), None)
+                named = next((own.fault or own.channel for own in alarms if _isolates(own)), None)
                 end = spec_of(detector).finished_after(detector) or rows
                 trials[name].append(Trial(onset, end, alarms[0] if alarms else None, named, sweep))
     return trials
@@ -102,7 +102,7 @@ def _undisturbed(detector: Detector[Any]) -> Detector[Any]:
 
 
 def _isolates(alarm: Alarm) -> bool:
-    return alarm.fault is not None and alarm.isolated is not False
+    return (alarm.fault or alarm.channel) is not None and alarm.isolated is not False
 
 
 def _watch(

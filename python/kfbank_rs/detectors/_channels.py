@@ -131,9 +131,17 @@ class ChannelSpec(OneModel, ThresholdSpec):
         model = self.model
         if terms_of(model):
             # The core takes only the sizes and names from it.
-            m, p, names = model.n_outputs, model.n_inputs, {"inputs": model.inputs}
-            blank = {"C": np.zeros((m, 1)), "R": np.eye(m), "B": np.zeros((1, p)) if p else None}
-            model = Model(A=0, Q=1, P0=1, outputs=model.outputs, **blank | names)  # type: ignore[arg-type]
+            m, p = model.n_outputs, model.n_inputs
+            model = Model(
+                A=0,
+                B=np.zeros((1, p)) if p else None,
+                C=np.zeros((m, 1)),
+                Q=1,
+                R=np.eye(m),
+                P0=1,
+                inputs=model.inputs,
+                outputs=model.outputs,
+            )
         return make_design({"nominal": model}, self.form, self.dtype, shared_start=False)
 
     def build(self, design: Design) -> _core.Engine:
@@ -190,7 +198,7 @@ class ChannelSpec(OneModel, ThresholdSpec):
         )
 
     def _literal(self, numbers: tuple[float, ...]) -> str:
-        values = {"levels": numbers[: len(AVERAGES)]}
-        values |= zip(_OTHER_LIMITS, numbers[len(AVERAGES) :], strict=True)  # type: ignore[arg-type]
+        columns = (numbers[: len(AVERAGES)], *numbers[len(AVERAGES) :])
+        values = dict(zip(("levels", *_OTHER_LIMITS), columns, strict=True))
         listed = ", ".join(f"{name}: {rust.array(own, self.dtype)}" for name, own in values.items())
         return f"kfbank::ChannelLimits {{ {listed} }}"
