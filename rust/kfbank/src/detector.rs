@@ -55,6 +55,15 @@ pub trait Advance {
 
     fn feed(&self) -> &Feed<RealOf<Self>, Self::Sizes>;
     fn feed_mut(&mut self) -> &mut Feed<RealOf<Self>, Self::Sizes>;
+    /// Checks a row for the general path.
+    #[inline(always)]
+    fn check<'a>(
+        &self,
+        y: &'a [RealOf<Self>],
+        u: &'a [RealOf<Self>],
+    ) -> Result<Row<'a, RealOf<Self>>, Error> {
+        self.feed().check(y, u)
+    }
     /// Takes one row, on the path that it names, and must inline. Returns false, with nothing
     /// changed, if a likelihood is not finite. On the steady path that also catches gaps and bad
     /// values. Clearing `Feed::steady` sends the next row down the general path.
@@ -253,7 +262,7 @@ fn general_row<D: Advance>(
     u: &[RealOf<D>],
 ) -> Result<(), Error> {
     vectorized!(D::Lanes, {
-        let row = detector.feed().check(y, u)?;
+        let row = detector.check(y, u)?;
         let taken = detector.advance(Dims::of(detector.feed().shape), row);
         detector.feed_mut().steady = detector.enter_steady_path();
         if taken { Ok(()) } else { Err(detector.refusal()) }

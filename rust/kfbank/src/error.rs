@@ -57,6 +57,16 @@ pub enum Error {
     SingularEstimate,
     /// Saved state is damaged, of a later format, or from a detector of another design.
     SavedState,
+    /// The equation of a state, or its derivative, gives NaN or infinity in the step into this row.
+    UndefinedState {
+        /// Its place in the state.
+        state: usize,
+    },
+    /// The equation of a channel that this row has, or its derivative, gives NaN or infinity.
+    UndefinedOutput {
+        /// Its place in the row.
+        channel: usize,
+    },
 }
 
 impl fmt::Display for Error {
@@ -88,6 +98,12 @@ impl fmt::Display for Error {
             }
             Self::SingularEstimate => {
                 f.write_str("the estimate's covariance is singular, so the divergence is undefined")
+            }
+            Self::UndefinedState { state } => {
+                write!(f, "f or its derivative gives no number for state {state}")
+            }
+            Self::UndefinedOutput { channel } => {
+                write!(f, "h or its derivative gives no number for channel {channel}")
             }
             Self::SavedState => f.write_str(
                 "the saved state is damaged, of a later format, or from another detector",

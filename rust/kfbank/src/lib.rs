@@ -6,6 +6,7 @@
 //! | Question | Type |
 //! | --- | --- |
 //! | What is the state, and how likely is the data? | [`KalmanFilter`] |
+//! | The same, for a plant with nonlinear [`Equations`]? | [`NonlinearFilter`] |
 //! | Which of two models holds? | [`Sprt`] |
 //! | Which fault began, and when? | [`OnsetBank`] |
 //! | Which mode is in force, and how surely? | [`IsolationBank`], [`Imm`], [`ParticleBank`] |
@@ -76,10 +77,10 @@ pub use detect::predictor::{PredictorOptions, PredictorTest, Rule};
 pub use detect::sprt::{Decision, Sprt, Thresholds};
 pub use detector::{Alarm, Detector};
 pub use error::Error;
-pub use filter::{Form, KalmanFilter};
+pub use filter::{Form, KalmanFilter, NonlinearFilter};
 #[cfg(feature = "alloc")]
 pub use filter::{Streams, filter_streams};
-pub use model::{Field, Model, ModelBuilder};
+pub use model::{Approximation, Equations, Field, Model, ModelBuilder, NonlinearModel};
 pub use nalgebra;
 
 /// What the Python package and its exports build a fitted model's [`ChannelBank`] from.
@@ -88,4 +89,13 @@ pub mod fitted {
     pub use crate::detect::channels::Predictor;
     pub use crate::detect::channels::chart::{Average, Source};
     pub use crate::detect::channels::terms::{Column, Equations, Term, Terms};
+}
+
+/// What the Python package runs traced equations with.
+#[cfg(feature = "alloc")]
+#[doc(hidden)]
+pub mod traced {
+    pub use crate::model::nonlinear::wrap_angles;
+    pub use crate::model::program::{Instruction, Interpreter, Operation, Program, Table};
+    pub use crate::model::traced::Traced;
 }

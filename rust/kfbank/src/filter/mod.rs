@@ -12,6 +12,7 @@ mod gain;
 mod kalman;
 mod linearise;
 pub(crate) mod mean;
+mod nonlinear;
 pub(crate) mod steady;
 mod step;
 
@@ -23,6 +24,7 @@ pub(crate) use forms::{Covariance, Workspace};
 pub(crate) use gain::{Gain, KnownGain};
 pub use kalman::KalmanFilter;
 pub(crate) use linearise::{Maps, MeanMaps, ModelCache, Motion, Sensor};
+pub use nonlinear::NonlinearFilter;
 #[cfg(feature = "alloc")]
 pub use steady::fleet::{Streams, filter_streams};
 pub(crate) use steady::settling::Settling;

@@ -249,6 +249,12 @@ impl<T: Real, S: Shape> ModelBuilder<T, S> {
         self
     }
 
+    /// Lets a matrix be left out, and so be zero.
+    pub(super) fn without(mut self, field: Field) -> Self {
+        self.given |= 1 << field as u16;
+        self
+    }
+
     fn set_matrix<R: Dim, C: Dim>(
         mut self,
         field: Field,

@@ -6,5 +6,7 @@ mod common;
 mod footprint;
 mod forms;
 mod lanes;
+mod nonlinear;
+mod program;
 mod saved;
 mod step;

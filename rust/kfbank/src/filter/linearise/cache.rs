@@ -83,6 +83,12 @@ impl<V: Lanes, S: Shape> ModelCache<V, S> {
         }
     }
 
+    /// Works out the sensor anew, after the caller has changed `C` or `R` in `model`.
+    pub fn prepare_sensor(&mut self, is_seen: impl Fn(usize) -> bool) {
+        self.sensor.prepare(&self.model, is_seen);
+        self.sensor_is_new = true;
+    }
+
     /// Gets ready for a full row that follows the latest one.
     pub fn prepare_full(&mut self, work: &mut Workspace<V, S>) {
         self.prepare(false, |_| true, work);

@@ -1,10 +1,13 @@
 //! A model as affine maps: the [`Motion`] into a row, and the [`Sensor`] of that row.
 
 mod cache;
+mod cubature;
+mod local;
 mod motion;
 mod sensor;
 
 pub(crate) use cache::ModelCache;
+pub(crate) use local::{Lineariser, Local};
 pub(crate) use motion::Motion;
 pub(crate) use sensor::Sensor;
 

@@ -9,7 +9,7 @@ use crate::base::linalg::{
 use crate::base::panels::{self, Part};
 use crate::base::shape::{Dims, NByM, NByN, PerState, SMALL, Shape};
 use crate::base::storage::{Buffer, Grid, Size, buffer, zeros};
-use crate::filter::{Covariance, Sensor, Workspace, mean};
+use crate::filter::{Covariance, Form, Sensor, Workspace, mean};
 use crate::model::Matrices;
 
 /// `x[k] = a x[k-1] + forcing + noise`, with noise of covariance `q`.
@@ -89,6 +89,18 @@ impl<V: Lanes, S: Shape> Motion<V, S> {
                     expand_factor(&mut self.q, matrix, &weights[..self.noise_rank.min(n)], n);
                 }
             });
+        }
+    }
+
+    /// Gets ready for the covariance work, after the caller has written `a` and `q`.
+    #[inline(never)]
+    pub fn adopt(&mut self, form: Form, scratch: &mut NByN<V, S>) {
+        self.survey();
+        if form.is_factored() {
+            copy(scratch, &self.q);
+            let Covariance { matrix, weights } = &mut self.noise;
+            self.noise_rank =
+                vectorized!(V, factor_semidefinite(scratch, &self.q, matrix, weights));
         }
     }
 

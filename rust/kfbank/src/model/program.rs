@@ -1,0 +1,285 @@
+//! Equations as a list of instructions, and their interpreter.
+//!
+//! The Python package traces a function and flattens it to a [`Program`]. Nothing here knows a
+//! model's sizes at compile time, so the interpreter is compiled once for each lane type.
+
+use alloc::boxed::Box;
+use alloc::sync::Arc;
+use alloc::vec;
+use alloc::vec::Vec;
+
+use crate::base::elementary as math;
+use crate::base::lanes::{Lanes, Real, vectorized};
+use crate::error::{Error, require};
+
+macro_rules! operations {
+    ($($variant:ident $name:literal),* $(,)?) => {
+        /// What an instruction does. Most have the name and the meaning of a NumPy function.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[allow(missing_docs, reason = "`apply` defines each")]
+        pub enum Operation {
+            $($variant),*
+        }
+
+        impl Operation {
+            /// The operation that the Python package calls `name`.
+            pub fn named(name: &str) -> Option<Self> {
+                match name {
+                    $($name => Some(Self::$variant),)*
+                    _ => None,
+                }
+            }
+        }
+    };
+}
+
+operations! {
+    Add "add", Subtract "subtract", Multiply "multiply", Divide "divide", Negative "negative",
+    Square "square", Sqrt "sqrt", Cbrt "cbrt", Power "power", Hypot "hypot",
+    Exp "exp", Expm1 "expm1", Log "log", Log1p "log1p",
+    Sin "sin", Cos "cos", Tan "tan",
+    Arcsin "arcsin", Arccos "arccos", Arctan "arctan", Arctan2 "arctan2",
+    Sinh "sinh", Cosh "cosh", Tanh "tanh", Arcsinh "arcsinh", Arccosh "arccosh", Arctanh "arctanh",
+    Absolute "absolute", Sign "sign", Floor "floor", Minimum "minimum", Maximum "maximum",
+    Less "less", LessEqual "less_equal", Equal "equal", Where "where",
+    Interp "interp", Slope "slope", Chain "chain",
+}
+
+/// `slots[target] = operation(slots[operands[0]], …)`. Operands that it does not need are 0.
+#[derive(Clone, Copy, Debug)]
+pub struct Instruction {
+    /// What it does.
+    pub operation: Operation,
+    /// The slot of the result, which may be that of an operand.
+    pub target: u32,
+    /// Slots; but the second operand of `Interp` and `Slope` is the number of a table.
+    pub operands: [u32; 3],
+}
+
+/// A function that is linear between points, and constant outside them.
+#[derive(Clone, Debug)]
+pub struct Table<T> {
+    /// Each point, and the slope from it to the next. The last has the slope that leads to it.
+    points: Box<[(T, T, T)]>,
+}
+
+impl<T: Real> Table<T> {
+    /// A table from each point's place, value and slope.
+    ///
+    /// # Errors
+    ///
+    /// If there is no point, or in this precision the places do not rise or a number is not finite.
+    pub fn new(points: impl IntoIterator<Item = (T, T, T)>) -> Result<Self, Error> {
+        let points: Box<[_]> = points.into_iter().collect();
+        let rises = points.is_sorted_by(|a, b| a.0 < b.0);
+        let finite =
+            points.iter().all(|p| p.0.all_finite() && p.1.all_finite() && p.2.all_finite());
+        require(
+            rises && finite && !points.is_empty(),
+            "a table's points must be finite and rising in this precision",
+        )?;
+        Ok(Self { points })
+    }
+
+    /// The value and the slope at `x`.
+    #[inline]
+    fn at(&self, x: T) -> (T, T) {
+        let passed = self.points.partition_point(|point| point.0 <= x);
+        match self.points.get(passed.saturating_sub(1)) {
+            Some(_) if x.is_missing() => (x, x),
+            Some(&(place, value, _))
+                if passed == 0 || (passed == self.points.len() && x > place) =>
+            {
+                (value, T::of(0.0))
+            }
+            Some(&(place, value, slope)) => (slope * (x - place) + value, slope),
+            None => (T::of(f64::NAN), T::of(f64::NAN)),
+        }
+    }
+}
+
+/// A function of states, inputs and parameters. Its slots begin with those, then the constants.
+#[derive(Clone, Debug)]
+pub struct Program<T> {
+    /// The numbers of states, inputs and parameters.
+    pub sizes: (usize, usize, usize),
+    /// The values of the slots that follow those.
+    pub constants: Vec<T>,
+    /// What `Interp` and `Slope` look up.
+    pub tables: Vec<Table<T>>,
+    /// The number of slots.
+    pub slots: usize,
+    /// What depends only on parameters, and so is run only when those change.
+    pub setup: Vec<Instruction>,
+    /// The rest.
+    pub body: Vec<Instruction>,
+    /// The slot of each result.
+    pub results: Vec<u32>,
+}
+
+impl<T> Program<T> {
+    fn is_sound(&self) -> bool {
+        let (states, inputs, parameters) = self.sizes;
+        let given = [inputs, parameters, self.constants.len()];
+        let given = given.into_iter().fold(states, usize::saturating_add);
+        let is_slot = |slot: u32| (slot as usize) < self.slots;
+        let fits = |&Instruction { operation, target, operands: [a, b, c] }: &Instruction| {
+            let second = match operation {
+                Operation::Interp | Operation::Slope => (b as usize) < self.tables.len(),
+                _ => is_slot(b),
+            };
+            target as usize >= given && is_slot(target) && is_slot(a) && second && is_slot(c)
+        };
+        (given..=1 << 24).contains(&self.slots)
+            && self.setup.iter().chain(&self.body).all(fits)
+            && self.results.iter().all(|&slot| is_slot(slot))
+    }
+}
+
+/// A [`Program`] with its slots. Each lane has its own states and parameters.
+#[derive(Clone)]
+pub struct Interpreter<V: Lanes> {
+    program: Arc<Program<V::Real>>,
+    slots: Box<[V]>,
+}
+
+impl<V: Lanes> Interpreter<V> {
+    /// Gets ready to run `program` with these parameters.
+    ///
+    /// # Errors
+    ///
+    /// If the program names a slot or table that it lacks, or the parameters do not fit it.
+    pub fn new(program: Arc<Program<V::Real>>, parameters: &[V]) -> Result<Self, Error> {
+        let (states, inputs, count) = program.sizes;
+        require(program.is_sound() && parameters.len() == count, "the program is malformed")?;
+        let mut slots = vec![V::of(0.0); program.slots].into_boxed_slice();
+        let given =
+            parameters.iter().copied().chain(program.constants.iter().map(|&c| V::splat(c)));
+        for (slot, value) in slots.iter_mut().skip(states + inputs).zip(given) {
+            *slot = value;
+        }
+        execute(&program.setup, &program.tables, &mut slots);
+        Ok(Self { program, slots })
+    }
+
+    /// The program that it runs.
+    pub fn program(&self) -> &Program<V::Real> {
+        &self.program
+    }
+
+    /// Evaluates the function. Its first results go into `values`, and the next into `more`.
+    #[inline(never)]
+    pub fn run(&mut self, x: &[V], u: &[V::Real], values: &mut [V], more: &mut [V]) {
+        let Program { sizes: (states, inputs, _), body, tables, results, .. } = &*self.program;
+        let slots = &mut *self.slots;
+        vectorized!(V, {
+            for (slot, &value) in slots.iter_mut().zip(x).take(*states) {
+                *slot = value;
+            }
+            for (slot, &value) in slots.iter_mut().skip(*states).zip(u).take(*inputs) {
+                *slot = V::splat(value);
+            }
+            execute(body, tables, slots);
+            let later = results.get(values.len()..).unwrap_or_default();
+            for (out, results) in [(values, &results[..]), (more, later)] {
+                for (value, &slot) in out.iter_mut().zip(results) {
+                    *value = read(slots, slot);
+                }
+            }
+        });
+    }
+}
+
+/// A checked program has every slot that it names. `get` keeps a path to a panic out all the same.
+#[inline(always)]
+fn read<V: Lanes>(slots: &[V], slot: u32) -> V {
+    match slots.get(slot as usize) {
+        Some(&value) => value,
+        None => V::of(f64::NAN),
+    }
+}
+
+#[inline(never)]
+fn execute<V: Lanes>(instructions: &[Instruction], tables: &[Table<V::Real>], slots: &mut [V]) {
+    vectorized!(V, {
+        for instruction in instructions {
+            let value = apply(instruction, tables, slots);
+            if let Some(slot) = slots.get_mut(instruction.target as usize) {
+                *slot = value;
+            }
+        }
+    });
+}
+
+/// The result of one instruction. A truth is 1 or 0. No product is fused with a sum, so every lane
+/// type gives the same bits.
+#[inline(always)]
+fn apply<V: Lanes>(instruction: &Instruction, tables: &[Table<V::Real>], slots: &[V]) -> V {
+    use Operation::*;
+    let [first, second, third] = instruction.operands;
+    let (a, b) = (read(slots, first), read(slots, second));
+    let (zero, one) = (V::of(0.0), V::of(1.0));
+    match instruction.operation {
+        Add => a + b,
+        Subtract => a - b,
+        Multiply => a * b,
+        Divide => a / b,
+        Negative => -a,
+        Square => a * a,
+        Sqrt => a.sqrt(),
+        Cbrt => math::cbrt(a),
+        Power => math::pow(a, b),
+        Hypot => math::hypot(a, b),
+        Exp => math::exp(a),
+        Expm1 => math::expm1(a),
+        Log => math::log(a),
+        Log1p => math::log1p(a),
+        Sin => math::sin(a),
+        Cos => math::cos(a),
+        Tan => math::tan(a),
+        Arcsin => math::asin(a),
+        Arccos => math::acos(a),
+        Arctan => math::atan(a),
+        Arctan2 => math::atan2(a, b),
+        Sinh => math::sinh(a),
+        Cosh => math::cosh(a),
+        Tanh => math::tanh(a),
+        Arcsinh => math::asinh(a),
+        Arccosh => math::acosh(a),
+        Arctanh => math::atanh(a),
+        Absolute => a.abs(),
+        Sign => a.if_greater(zero, one, zero.if_greater(a, -one, a)),
+        Floor => math::floor(a),
+        Minimum => a.if_greater(b, b, if_number(b, a, b)),
+        Maximum => b.if_greater(a, b, if_number(b, a, b)),
+        Less => b.if_greater(a, one, zero),
+        LessEqual => a.if_greater(b, zero, if_number(a, if_number(b, one, zero), zero)),
+        Equal => {
+            let ordered = if_number(a, if_number(b, one, zero), zero);
+            a.if_greater(b, zero, b.if_greater(a, zero, ordered))
+        }
+        Where => if_zero(a, read(slots, third), b),
+        // A product in which an exact 0 beats infinity: the chain rule at the tip of a root.
+        Chain => if_zero(a, zero, a * b),
+        Interp | Slope => {
+            let Some(table) = tables.get(second as usize) else { return V::of(f64::NAN) };
+            let mut result = a;
+            for entry in result.lanes_mut() {
+                let (value, slope) = table.at(*entry);
+                *entry = if instruction.operation == Interp { value } else { slope };
+            }
+            result
+        }
+    }
+}
+
+/// `then` in the lanes where `test` is not NaN.
+#[inline(always)]
+fn if_number<V: Lanes>(test: V, then: V, otherwise: V) -> V {
+    test.abs().if_greater(V::of(-1.0), then, otherwise)
+}
+
+#[inline(always)]
+fn if_zero<V: Lanes>(test: V, then: V, otherwise: V) -> V {
+    test.abs().if_greater(V::of(0.0), otherwise, if_number(test, then, otherwise))
+}
