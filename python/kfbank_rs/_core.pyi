@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from .detectors._channel_layout import Layout
 from .detectors._design import Design
+from .model._compiled import Compiled
+from .model.equations._flatten import Bound
 
 _Array: TypeAlias = NDArray[np.float64]
 # Index, onset, fault, statistic, candidates, magnitude, its deviation, shares, and symptom.
@@ -71,6 +73,7 @@ class Engine:
     def steady(self) -> bool: ...
 
 def kalman_filter(design: Design) -> Engine: ...
+def nonlinear_filter(design: Design, equations: Compiled) -> Engine: ...
 def sprt(design: Design, lower: float, upper: float) -> Engine: ...
 def onset_bank(design: Design, settings: Mapping[str, object]) -> Engine: ...
 def isolation_bank(
@@ -108,3 +111,9 @@ def cpu_levels() -> list[str]:
 
 def propagate(a: _Array, drive: _Array, start: _Array) -> _Array:
     """Return x with x[k] = a x[k-1] + drive[k], from x[-1] = start."""
+
+def iterate(f: Bound, u: _Array, drive: _Array, start: _Array, periods: Sequence[float]) -> _Array:
+    """Return x with x[k] = f(x[k-1], u[k]) + drive[k], from x[-1] = start, with angles wrapped."""
+
+def tabulate(function: Bound, rows: int, x: _Array, u: _Array) -> _Array:
+    """Return the function's results at each row of `x` and `u`."""

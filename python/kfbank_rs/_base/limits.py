@@ -9,6 +9,9 @@ MAX_CHANNELS: Final = 256
 MAX_INPUTS: Final = 256
 # The past values that a fitted model may keep under a channel bank.
 MAX_HISTORY: Final = 2**20
+# The nodes in the graph of one function, its derivatives included, and the length of its text.
+MAX_OPERATIONS: Final = 200_000
+MAX_EQUATION_TEXT: Final = 4_000_000
 MAX_MODELS: Final = 4096
 MAX_BANK_BYTES: Final = 4 * 2**30
 

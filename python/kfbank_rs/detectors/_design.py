@@ -40,6 +40,7 @@ class Design:
     form: str
     single: bool
     cpu: str | None
+    states: tuple[str, ...] = ()
 
 
 def make_design(

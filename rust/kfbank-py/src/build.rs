@@ -19,6 +19,7 @@ pub struct Design<'py> {
     sizes: (usize, usize, usize),
     outputs: Vec<String>,
     inputs: Vec<String>,
+    states: Vec<String>,
     form: String,
     pub single: bool,
     /// The CPU level to use, whatever the environment says.
@@ -80,7 +81,11 @@ impl Design<'_> {
         let models = self.models()?;
         let shape = models[0].shape();
         let detector = build(&models).map_err(input_error)?;
-        let columns = Columns { outputs: self.outputs.clone(), inputs: self.inputs.clone() };
+        let columns = Columns {
+            outputs: self.outputs.clone(),
+            inputs: self.inputs.clone(),
+            states: self.states.clone(),
+        };
         Ok(Engine::new(Box::new(Runner::new(detector, models, columns)), shape))
     }
 

@@ -1,20 +1,24 @@
 //! The core's errors as the package's exceptions.
 
-use kfbank::Error;
+use kfbank::{Error, Field};
 use pyo3::PyErr;
 
 pyo3::import_exception!(kfbank_rs.errors, InputError);
 pyo3::import_exception!(kfbank_rs.errors, NumericalError);
 
+const DOMAIN: &str = "look for an overflow, a division by zero, or a root or logarithm of a \
+                      negative number, and keep its argument in range with np.clip or np.maximum";
+
 pub fn input_error(cause: impl ToString) -> PyErr {
     InputError::new_err(cause.to_string())
 }
 
-/// The names of the columns of `y` and `u`, where the model has them.
+/// The names of the columns of `y` and `u`, and of the states, where the model has them.
 #[derive(Clone, Default)]
 pub struct Columns {
     pub outputs: Vec<String>,
     pub inputs: Vec<String>,
+    pub states: Vec<String>,
 }
 
 /// A row that the core refused.
@@ -27,6 +31,10 @@ pub struct Refusal<'a> {
     pub u: &'a [f64],
 }
 
+fn label(names: &[String], place: usize) -> String {
+    names.get(place).map(|name| format!(" ({name:?})")).unwrap_or_default()
+}
+
 impl Refusal<'_> {
     pub fn into_exception(self, columns: &Columns) -> PyErr {
         let mut place = format!("row {}", self.row);
@@ -35,7 +43,7 @@ impl Refusal<'_> {
         }
         let bad_value =
             |array: &str, values: &[f64], names: &[String], column: usize, rule: &str| {
-                let name = names.get(column).map(|name| format!(" ({name:?})")).unwrap_or_default();
+                let name = label(names, column);
                 let value = values[column];
                 let rule =
                     if value.is_finite() { "that is too large for this precision" } else { rule };
@@ -60,6 +68,21 @@ impl Refusal<'_> {
             Error::SingularEstimate => NumericalError::new_err(format!(
                 "at {place}, {}; use rule=\"chi2\" in place of rule=\"kl\"",
                 self.error
+            )),
+            Error::UndefinedState { state } => NumericalError::new_err(format!(
+                "at {place}, {}{}, from the estimate and the inputs of the row before: {DOMAIN}",
+                self.error,
+                label(&columns.states, state)
+            )),
+            Error::UndefinedOutput { channel } => NumericalError::new_err(format!(
+                "at {place}, {}{}: {DOMAIN}",
+                self.error,
+                label(&columns.outputs, channel)
+            )),
+            Error::NotCovariance(field) => NumericalError::new_err(format!(
+                "at {place}, {}: look at what its function gives for the inputs of {}",
+                self.error,
+                if field == Field::Q { "the row before" } else { "that row" }
             )),
             other => input_error(other),
         }

@@ -5,6 +5,7 @@
 mod build;
 mod detectors;
 mod engine;
+mod equations;
 mod errors;
 mod exposed;
 mod fleet;
@@ -20,7 +21,7 @@ mod _core {
     #[pymodule_export]
     use super::fleet::filter_fleet;
     #[pymodule_export]
-    use super::simulate::propagate;
+    use super::simulate::{iterate, propagate, tabulate};
 
     #[pymodule_init]
     fn init(module: &pyo3::Bound<pyo3::types::PyModule>) -> pyo3::PyResult<()> {

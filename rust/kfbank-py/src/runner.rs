@@ -167,7 +167,7 @@ impl<T: Precision> Runner<T> {
 }
 
 /// An array from NumPy's own allocator, so that a lack of memory is a `MemoryError`.
-fn new_array<'py, T: Element>(
+pub fn new_array<'py, T: Element>(
     py: Python<'py>,
     shape: Vec<usize>,
 ) -> PyResult<Bound<'py, PyArrayDyn<T>>> {
