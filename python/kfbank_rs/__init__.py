@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     )
     from .fleet import run_many
     from .io import export, load, save
-    from .model import Model
+    from .model import Model, NonlinearModel
     from .results import Alarm
     from .scenarios import simulate
 else:
@@ -71,6 +71,7 @@ __all__ = [
     "IsolationBank",
     "KalmanFilter",
     "Model",
+    "NonlinearModel",
     "NumericalError",
     "OnsetBank",
     "ParticleBank",

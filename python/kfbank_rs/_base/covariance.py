@@ -73,13 +73,14 @@ def symmetric(matrix: Array) -> Array:
 
 
 def square_root(matrix: Array, *, less: Array | float = 0.0) -> Array:
-    """Return a square L with L L' = `matrix` - `less`, which may be singular."""
+    """Return a square L with L L' = `matrix` - `less`, which may be singular or a stack."""
     scales = _scales(matrix)
     values, vectors = np.linalg.eigh((matrix - less) / np.where(scales > 0, scales, 1.0))
     # The root would turn an eigenvalue that is only rounding, 1e-16, into noise of 1e-8.
     values[values < _resolution(matrix)] = 0.0
     # The symmetric root is unique, so a seed gives the same draws with any LAPACK.
-    root: Array = np.sqrt(np.diag(matrix))[:, None] * ((vectors * np.sqrt(values)) @ vectors.T)
+    unit = (vectors * np.sqrt(values)[..., None, :]) @ np.swapaxes(vectors, -1, -2)
+    root: Array = np.sqrt(np.diagonal(matrix, axis1=-2, axis2=-1))[..., None] * unit
     return root
 
 

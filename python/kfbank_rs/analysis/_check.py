@@ -7,7 +7,7 @@ from ..detectors import KalmanFilter
 from ..errors import InputError, NumericalError
 from ..model import Model
 from ..model._fitted import ModelReport, channel_names
-from ..model._matrices import core_matrices, initial_state
+from ..model._matrices import check_compatible, core_matrices, initial_state
 from ..model._runs import as_runs
 from ._autoregression import Mask
 from ._each_run import each_run
@@ -29,6 +29,7 @@ def check_model(model: Model, y: object, u: object = None) -> ModelReport:
     Raises:
         InputError: The log does not suit the model, or nothing in it was measured.
     """
+    check_compatible({"nominal": model}, same_states=True)
     kalman = KalmanFilter(model, form="bierman")
     runs = as_runs(model, y, u)
     if all(np.isnan(run.y).all() for run in runs):

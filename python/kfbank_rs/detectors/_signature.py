@@ -10,6 +10,7 @@ from .._base.arrays import Array, finite_array
 from .._base.settings import choice
 from ..errors import InputError
 from ..model import Model
+from ..model._matrices import require_linear
 
 
 @dataclass(frozen=True, init=False)
@@ -52,8 +53,7 @@ class Signature:
 
         Each is named after its column, as in `"flow bias"`, or else as in `"y[0] bias"`.
         """
-        if not isinstance(model, Model):
-            raise InputError(f"model must be a Model, not {type(model).__name__}")
+        require_linear("model", model)
         catalogue = {}
         for j, unit in enumerate(np.eye(model.n_outputs)):
             catalogue[f"{model.outputs[j] if model.outputs else f'y[{j}]'} bias"] = Signature(

@@ -2,9 +2,11 @@
 
 from ._fitted import ModelReport
 from ._linear import Model
+from ._nonlinear import NonlinearModel
 
-__all__ = ["Model"]
+__all__ = ["Model", "NonlinearModel"]
 
 # Pickles name a class by its module, so they get the one that will not move.
 Model.__module__ = __name__
+NonlinearModel.__module__ = __name__
 ModelReport.__module__ = "kfbank_rs.analysis"

@@ -11,6 +11,7 @@ from .._base.limits import MAX_MODELS
 from .._base.names import suggest
 from ..errors import InputError, NumericalError
 from ._linear import Model
+from ._nonlinear import NonlinearModel
 
 _CORE = ("A", "B", "C", "D", "Q", "R", "N", "state_offset", "output_offset")
 _PER_ROW = (*_CORE, "G")
@@ -95,6 +96,17 @@ def per_row_matrices(model: Model, rows: int, given: Mapping[str, ArrayLike]) ->
     return {name: contiguous(stack) for name, stack in stacks.items()}
 
 
+def require_linear(what: str, model: object) -> None:
+    """Refuse anything but a `Model`."""
+    if isinstance(model, NonlinearModel):
+        raise InputError(
+            f"{what} is a NonlinearModel, which only KalmanFilter and simulate take; give a Model "
+            "that is linear about the operating point, or watch a KalmanFilter's innovation"
+        )
+    if not isinstance(model, Model):
+        raise InputError(f"{what} must be a Model, not {type(model).__name__}")
+
+
 def check_compatible(models: Mapping[str, Model], *, same_states: bool) -> None:
     """Refuse models that cannot describe the same data, or share a state if `same_states`."""
     if len(models) > MAX_MODELS:
@@ -110,8 +122,7 @@ def check_compatible(models: Mapping[str, Model], *, same_states: bool) -> None:
         shared["n_states"] = "number of states"
     first: dict[str, tuple[str, object]] = {}
     for name, model in models.items():
-        if not isinstance(model, Model):
-            raise InputError(f"model {name!r} must be a Model, not {type(model).__name__}")
+        require_linear(f"model {name!r}", model)
         for attribute, what in shared.items():
             value = getattr(model, attribute)
             if value is None:

@@ -14,11 +14,14 @@ from .. import _core
 from .._base.arrays import Array, finite_array
 from .._base.covariance import check_cross_covariance, square_root
 from ..errors import InputError, NumericalError
-from ..model import Model
+from ..model import Model, NonlinearModel
 from ..model._data import as_inputs
 from ..model._matrices import check_compatible, initial_state
+from ..model._nonlinear import noises_of
+from ._equations import draw_span
 
-Schedule: TypeAlias = Model | Mapping[int, Model] | Sequence[tuple[Model, int]]
+Plant: TypeAlias = Model | NonlinearModel
+Schedule: TypeAlias = Plant | Mapping[int, Plant] | Sequence[tuple[Plant, int]]
 Seed: TypeAlias = "int | np.random.SeedSequence | np.random.Generator | None"
 
 # On a short log, the roots of the covariances would cost more than the draws.
@@ -56,21 +59,23 @@ def simulate(
 
     Args:
         schedule: One model; or a dict from first row to model, which starts at row 0; or a list
-            of (model, number of rows) pairs.
+            of (model, number of rows) pairs. Linear and nonlinear models may follow each other.
         rows: The number of rows. It may be left out if the pairs or `u` settle it.
         u: Inputs, rows by inputs, for models that have them.
         seed: Anything that `numpy.random.default_rng` takes.
 
     Raises:
         InputError: The schedule, `rows` and `u` do not fit together.
-        NumericalError: The plant is unstable, and its state overflows.
+        NumericalError: The plant is unstable, and its state overflows; or its equations give no
+            number.
 
     Example:
         >>> healthy = Model(A=0.9, C=1, Q=0.1, R=1)
         >>> simulate({0: healthy, 3: healthy.replace(R=9)}, rows=5, seed=1).mode.tolist()
         [0, 0, 0, 1, 1]
     """
-    models, starts, rows = _timetable(schedule, None if rows is None else _count("rows", rows))
+    plants, starts, rows = _timetable(schedule, None if rows is None else _count("rows", rows))
+    models = [noises_of(plant) for plant in plants]
     # A long schedule may use a few models many times over.
     distinct = {id(model): position for position, model in enumerate(models)}
     check_compatible(
@@ -89,10 +94,14 @@ def simulate(
     except (TypeError, ValueError):
         raise InputError(f"seed must be a whole number or a Generator, not {seed!r}") from None
 
+    for last, plant in itertools.pairwise(plants):
+        if isinstance(last, NonlinearModel) and isinstance(plant, Model) and plant.N.any():
+            raise InputError("a Model with correlated noise, N, cannot follow a NonlinearModel")
+
     bounds = [*starts, rows]
     spans = [
         (model, start, stop)
-        for model, (start, stop) in zip(models, itertools.pairwise(bounds), strict=True)
+        for model, (start, stop) in zip(plants, itertools.pairwise(bounds), strict=True)
         if start < stop
     ]
     x, y = np.empty((rows, models[0].n_states)), np.empty((rows, models[0].n_outputs))
@@ -106,18 +115,23 @@ def simulate(
 
 
 def _draw(
-    spans: list[tuple[Model, int, int]], u: Array, rng: np.random.Generator, x: Array, y: Array
+    spans: list[tuple[Plant, int, int]], u: Array, rng: np.random.Generator, x: Array, y: Array
 ) -> None:
     """Fill in `x` and `y`, one model's span of rows at a time."""
-    previous = spans[0][0]
+    previous = noises_of(spans[0][0])
     x0, root = _start(previous)
     x[0] = x0 + root @ rng.standard_normal(len(x0))
     # Drawn row by row, so that with one seed the rows before a change do not depend on it.
     channels = y.shape[1]
-    draws = rng.standard_normal((len(y), channels + max(len(span[0].Q) for span in spans)))
+    noises = max(span[0].G.shape[1] for span in spans)
+    draws = rng.standard_normal((len(y), channels + noises))
     v, w = draws[:, :channels], draws[:, channels:]
 
     for model, start, stop in spans:
+        if isinstance(model, NonlinearModel):
+            draw_span(model, slice(start, stop), u, (v, w), x, y)
+            previous = noises_of(model)
+            continue
         if start and previous.R is not model.R:
             check_cross_covariance(model.Q, model.N, previous.R[None], first_row=start)
         # The step into a span's first row follows a measurement by the model before it.
@@ -167,9 +181,9 @@ def _correlated_roots(model: Model, last: Model) -> tuple[Array, Array]:
     return model.G @ shared, model.G @ square_root(model.Q, less=shared @ shared.T)
 
 
-def _timetable(schedule: Schedule, rows: int | None) -> tuple[list[Model], list[int], int | None]:
+def _timetable(schedule: Schedule, rows: int | None) -> tuple[list[Plant], list[int], int | None]:
     """Return the models, the first row of each, and the number of rows if that is known."""
-    if isinstance(schedule, Model):
+    if isinstance(schedule, Model | NonlinearModel):
         return [schedule], [0], rows
     if isinstance(schedule, Mapping):
         starts = sorted(_count("a first row in the schedule", start) for start in schedule)
