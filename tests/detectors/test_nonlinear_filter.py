@@ -284,3 +284,14 @@ NOISE = np.random.default_rng(0).normal(size=300)
 def test_all_else_refuses_with_advice(use):
     with pytest.raises(kf.InputError, match="NonlinearModel, which only KalmanFilter and simulate"):
         use(scalar())
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_singular_noise_with_nearly_equal_rows_is_not_taken_for_indefinite(dtype):
+    def noise(u, p):
+        G = np.array([[1, 0.7], [1, 0.7 + u[0]], [0.3, -1], [0, 0]])
+        return G @ G.T
+
+    model = kf.NonlinearModel(f=same, h="x[0]", Q=noise, R=1, x0=[0] * 4, P0=np.eye(4), inputs=1)
+    u = np.geomspace(1e-9, 0.1, 200)
+    assert np.isfinite(kf.KalmanFilter(model, dtype=dtype).run(0 * u, u).loglik).all()

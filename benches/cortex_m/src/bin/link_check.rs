@@ -8,7 +8,7 @@
 
 use core::hint::black_box;
 
-use kfbank::Detector;
+use kfbank::{Detector, Equations, Fixed, NonlinearFilter, Real, Shape};
 
 /// Takes a step and a reset of an exported design, on a state and a row that could be anything.
 macro_rules! check {
@@ -28,10 +28,37 @@ macro_rules! check {
 
 include!(env!("DESIGNS"));
 
+/// Equations that could give anything, and have no path to a panic themselves.
+struct Opaque;
+
+impl<T: Real> Equations<T> for Opaque {
+    fn f(&mut self, x: &[T], u: &[T], next: &mut [T], jacobian: Option<&mut [T]>) {
+        black_box((x, u, next, jacobian));
+    }
+    fn h(&mut self, x: &[T], u: &[T], y: &mut [T], jacobian: Option<&mut [T]>) {
+        black_box((x, u, y, jacobian));
+    }
+    fn q(&mut self, u: &[T], q: &mut [T]) -> bool {
+        black_box((u, q, true)).2
+    }
+    fn r(&mut self, u: &[T], r: &mut [T]) -> bool {
+        black_box((u, r, true)).2
+    }
+}
+
+fn step_nonlinear<T: Real, S: Shape>() {
+    if let Some(filter) = black_box(None::<&mut NonlinearFilter<T, S, Opaque>>) {
+        black_box(filter.step_slices(black_box(&[]), black_box(&[]))).ok();
+        filter.reset();
+    }
+}
+
 #[cortex_m_rt::entry]
 fn main() -> ! {
     loop {
         step_each();
+        step_nonlinear::<f32, Fixed<3, 1, 1>>();
+        step_nonlinear::<f64, Fixed<6, 3, 2>>();
         #[cfg(feature = "bad")]
         black_box([1, 2][black_box(0)]);
     }

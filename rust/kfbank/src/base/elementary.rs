@@ -39,12 +39,12 @@ lane_by_lane! {
 /// `value` less whole periods, within half a period of 0. A period of 0 leaves it as it is.
 #[inline(always)]
 pub(crate) fn wrap<V: Lanes>(value: V, period: V::Real) -> V {
-    let period = V::splat(period);
-    let is_inside = (period * V::of(0.5)).all_greater(value.abs());
-    if is_inside || !period.all_greater(V::of(0.0)) {
+    let half = V::splat(period) * V::of(0.5);
+    if period == V::Real::of(0.0) || half.all_greater(value.abs()) {
         return value;
     }
+    let period = V::splat(period);
     let wrapped = value - period * floor(value / period + V::of(0.5));
     // Each lane decides for itself, so its bits do not depend on its neighbours.
-    (period * V::of(0.5)).if_greater(value.abs(), value, wrapped)
+    half.if_greater(value.abs(), value, wrapped)
 }

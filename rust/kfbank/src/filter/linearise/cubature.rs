@@ -7,7 +7,9 @@
 use crate::base::elementary::wrap;
 use crate::base::footprint::reals;
 use crate::base::lanes::{Lanes, Real};
-use crate::base::linalg::{add_scaled, clear, copy, inverse_or_zero, row, row_mut};
+use crate::base::linalg::{
+    add_scaled, clear, copy, factor_semidefinite, inverse_or_zero, row, row_mut,
+};
 use crate::base::shape::{NByN, PerState, Shape};
 use crate::base::storage::{Grid, List, Size, zeros};
 use crate::filter::{Covariance, Form};
@@ -43,34 +45,48 @@ impl<V: Lanes, S: Shape> Triangle<V, S> {
         }
     }
 
-    /// Factors a dense matrix. Returns 0 in the lanes where it is semidefinite, and NaN elsewhere.
+    /// Returns 0 in the lanes where `dense` is semidefinite, and NaN in the others. The factors are
+    /// lost. This needs pivoting: without it, rounding can make a singular matrix look indefinite.
     #[inline(always)]
-    pub fn eliminate(&mut self, dense: &[V]) -> V {
+    pub fn flaw_of(&mut self, dense: &[V]) -> V {
         let n = self.pivots.len();
         let (dense, rest) = (&dense[..n * n], &mut self.scratch[..n * n]);
-        let rounding = V::Real::EPSILON * (4 + n) as f64;
-        let (zero, tiny) = (V::of(0.0), V::of(V::Real::TINY));
-        let mut flaw = zero;
+        copy(rest, dense);
+        factor_semidefinite(rest, dense, &mut self.directions, &mut self.pivots);
+        let (tolerance, deviations) = (V::of(V::Real::EPSILON * 64.0).sqrt(), &mut self.point[..n]);
+        let mut flaw = V::of(0.0);
+        for i in 0..n {
+            deviations[i] = (dense[i * n + i] + V::of(V::Real::TINY)).sqrt();
+            for j in 0..i + 1 {
+                let allowed =
+                    (deviations[i] * deviations[j]).mul_add(tolerance, V::of(V::Real::TINY));
+                flaw = allowed.if_greater(rest[i * n + j].abs(), flaw, V::of(f64::NAN));
+            }
+        }
+        flaw
+    }
+
+    /// Gaussian elimination, in the states' own order.
+    #[inline(always)]
+    fn eliminate(&mut self, dense: &[V]) {
+        let n = self.pivots.len();
+        let (dense, rest) = (&dense[..n * n], &mut self.scratch[..n * n]);
+        let rounding = V::of(V::Real::EPSILON * (4 + n) as f64);
         copy(rest, dense);
         clear(&mut self.directions);
         for i in 0..n {
             let (pivot, scale) = (rest[i * n + i], dense[i * n + i]);
-            self.pivots[i] = pivot.if_greater(scale.abs() * V::of(rounding), pivot, zero);
+            self.pivots[i] = pivot.if_greater(scale.abs() * rounding, pivot, V::of(0.0));
             let (inverse, direction) =
                 (inverse_or_zero(self.pivots[i]), row_mut(&mut self.directions, i, n));
-            for j in i..n {
+            direction[i] = V::of(1.0);
+            for j in i + 1..n {
                 direction[j] = rest[j * n + i] * inverse;
-                // A column whose pivot is dropped must hold nothing but rounding.
-                let allowed =
-                    scale.sqrt() * dense[j * n + j].sqrt() * V::of(rounding).sqrt() + tiny;
-                let dropped = inverse.if_greater(zero, zero, rest[j * n + i].abs());
-                flaw = allowed.if_greater(dropped, flaw + direction[j] * zero, V::of(f64::NAN));
             }
             for j in i + 1..n {
                 add_scaled(row_mut(rest, j, n), -(self.pivots[i] * direction[j]), direction);
             }
         }
-        flaw
     }
 
     /// The modified weighted Gram-Schmidt process, on the columns of `F` in `P = Fᵀ diag(weights) F`.

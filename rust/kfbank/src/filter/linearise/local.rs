@@ -123,7 +123,7 @@ impl<V: Lanes, S: Shape, E: Equations<V>> Affine<V, S> for Local<'_, V, S, E> {
         };
         if own.equations.q(u, &mut motion.q) {
             mirror(&mut motion.q, n);
-            own.q_flaw = own.triangle.eliminate(&motion.q);
+            own.q_flaw = own.triangle.flaw_of(&motion.q);
         } else {
             copy(&mut motion.q, &model.q);
         }
@@ -155,9 +155,11 @@ impl<V: Lanes, S: Shape, E: Equations<V>> Affine<V, S> for Local<'_, V, S, E> {
             copy(&mut model.r, &own.r);
         }
         own.r_flaw = V::of(0.0);
-        for j in (0..m).filter(|&j| !y[j].is_missing()) {
+        for j in 0..m {
             // Before the unscented filter's leftover can hide a variance that is not positive.
-            own.r_flaw = model.r[j * m + j].if_greater(V::of(0.0), own.r_flaw, V::of(f64::NAN));
+            if !y[j].is_missing() {
+                own.r_flaw = model.r[j * m + j].if_greater(V::of(0.0), own.r_flaw, V::of(f64::NAN));
+            }
         }
         if let (Approximation::Unscented, Some(covariance)) = (own.approximation, covariance) {
             own.triangle.factor(covariance, own.form);
@@ -172,8 +174,10 @@ impl<V: Lanes, S: Shape, E: Equations<V>> Affine<V, S> for Local<'_, V, S, E> {
             own.equations.h(x, u, &mut own.expected, Some(&mut model.c));
         }
         // A missing channel may have no number. The sensor reads nothing of it but this variance.
-        for j in (0..m).filter(|&j| y[j].is_missing()) {
-            model.r[j * m + j] = V::of(1.0);
+        for j in 0..m {
+            if y[j].is_missing() {
+                model.r[j * m + j] = V::of(1.0);
+            }
         }
         self.cache.prepare_sensor(|j| y.get(j).is_some_and(|value| !value.is_missing()));
 
