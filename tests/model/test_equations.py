@@ -76,7 +76,7 @@ def test_derivatives_of_random_expressions_equal_sympy_s(seed):
         (lambda x, u, p: np.clip(x[0], 0, 1), 1, 1),
         (lambda x, u, p: np.logaddexp(x[0], 0), 0, 0.5),
         (lambda x, u, p: np.interp(x[0], [0, 1, 2], [0, 3, 4]), 0, 3),
-        (lambda x, u, p: np.interp(x[0], [0, 1, 2], [0, 3, 4]), 1, 1),
+        (lambda x, u, p: np.interp(x[0], [0, 1, 2], [0, 3, 4]), 1, 3),
         (lambda x, u, p: np.interp(x[0], [0, 1, 2], [0, 3, 4]), 2, 1),
         (lambda x, u, p: np.interp(x[0], [0, 1, 2], [0, 3, 4]), 2.1, 0),
     ],

@@ -1,7 +1,7 @@
 """Derivatives on the graph, in forward mode. Those that are zero are never made.
 
 At a kink the derivative is that of one side: of the first argument of `minimum` and `maximum`, and
-of a table's next segment. At the tip of `absolute`, `hypot` or a norm it is 0.
+of the segment of a table that ends there. At the tip of `absolute`, `hypot` or a norm it is 0.
 """
 
 from collections.abc import Callable, Sequence

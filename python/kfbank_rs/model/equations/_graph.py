@@ -35,10 +35,10 @@ class Table(NamedTuple):
     values: tuple[float, ...]
 
     def points(self) -> list[tuple[float, float, float]]:
-        """Return each place, value and slope to the next. The last has the slope up to it."""
+        """Return each place, its value and the slope up to it. The first has the slope after it."""
         with np.errstate(all="ignore"):
             slopes = (np.diff(self.values) / np.diff(self.places)).tolist() or [0.0]
-        return list(zip(self.places, self.values, [*slopes, slopes[-1]], strict=False))
+        return list(zip(self.places, self.values, [slopes[0], *slopes], strict=False))
 
 
 class Node(NamedTuple):

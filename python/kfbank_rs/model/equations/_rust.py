@@ -40,12 +40,10 @@ _FORMS |= {
 _LOOK_UP = """\
 /// The value and the slope at `x`, from each point's place, value and slope.
 fn look_up(points: &[[Real; 3]], x: Real) -> (Real, Real) {
-    let passed = points.partition_point(|point| point[0] <= x);
-    match points.get(passed.saturating_sub(1)) {
+    let passed = points.partition_point(|point| point[0] < x);
+    match points.get(passed).or(points.last()) {
         Some(_) if x.is_nan() => (x, x),
-        Some(&[place, value, _]) if passed == 0 || (passed == points.len() && x > place) => {
-            (value, 0.0)
-        }
+        Some(&[place, value, _]) if x > place || (passed == 0 && x < place) => (value, 0.0),
         Some(&[place, value, slope]) => (slope * (x - place) + value, slope),
         None => (Real::NAN, Real::NAN),
     }

@@ -59,7 +59,7 @@ pub struct Instruction {
 /// A function that is linear between points, and constant outside them.
 #[derive(Clone, Debug)]
 pub struct Table<T> {
-    /// Each point, and the slope from it to the next. The last has the slope that leads to it.
+    /// Each point, and the slope that leads up to it. The first has the slope that leaves it.
     points: Box<[(T, T, T)]>,
 }
 
@@ -84,12 +84,10 @@ impl<T: Real> Table<T> {
     /// The value and the slope at `x`.
     #[inline]
     fn at(&self, x: T) -> (T, T) {
-        let passed = self.points.partition_point(|point| point.0 <= x);
-        match self.points.get(passed.saturating_sub(1)) {
+        let passed = self.points.partition_point(|point| point.0 < x);
+        match self.points.get(passed).or(self.points.last()) {
             Some(_) if x.is_missing() => (x, x),
-            Some(&(place, value, _))
-                if passed == 0 || (passed == self.points.len() && x > place) =>
-            {
+            Some(&(place, value, _)) if x > place || (passed == 0 && x < place) => {
                 (value, T::of(0.0))
             }
             Some(&(place, value, slope)) => (slope * (x - place) + value, slope),
