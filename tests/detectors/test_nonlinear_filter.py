@@ -295,3 +295,8 @@ def test_a_singular_noise_with_nearly_equal_rows_is_not_taken_for_indefinite(dty
     model = kf.NonlinearModel(f=same, h="x[0]", Q=noise, R=1, x0=[0] * 4, P0=np.eye(4), inputs=1)
     u = np.geomspace(1e-9, 0.1, 200)
     assert np.isfinite(kf.KalmanFilter(model, dtype=dtype).run(0 * u, u).loglik).all()
+
+
+def test_a_filter_that_starts_on_a_table_s_point_takes_the_segment_below():
+    model = scalar(h=lambda x, u, p: np.interp(x, [0, 1, 2], [0, 2, 12]))
+    assert kf.KalmanFilter(model).run([2]).P.item() == pytest.approx(1 / (1 + 2**2))

@@ -8,6 +8,8 @@ Each class has a folder, with a file for each format and version:
 - `monitor-N.toml`: its detector from `designs.monitored`. This one is typed, not made here.
 - `checkpoint-N.bin`: that monitor's checkpoint, part of the way through the Nile's log.
 
+`NonlinearModel/filter-1.pickle` holds an extended and an unscented filter, and is not made here.
+
 A sample stands for the files that users hold, so one that exists is never written again.
 """
 

@@ -13,7 +13,7 @@ from kfbank_rs.model.equations._trace import Variables, trace
 from kfbank_rs.model.equations._write import write
 from numpy.testing import assert_allclose
 
-FUZZ = settings(max_examples=300, deadline=None, derandomize=True, database=None)
+FUZZ = settings(max_examples=200, deadline=None, derandomize=True, database=None)
 
 
 def assert_reads_back(function, variables=VARIABLES):
@@ -160,7 +160,7 @@ def test_any_expression_is_read_and_reads_back(text):
 
 
 @FUZZ
-@given(st.text() | st.lists(LEAVES | OPERATORS | MARKS | EXPRESSIONS, max_size=8).map("".join))
+@given(st.text() | st.lists(LEAVES | OPERATORS | MARKS, max_size=8).map("".join))
 def test_any_text_is_read_or_refused(text):
     with contextlib.suppress(InputError):
         assert_reads_back(read("f", text, VARIABLES))

@@ -87,7 +87,10 @@ def _require_inputs(model: Model, u: object) -> None:
         raise InputError(f"u is needed: the model has {model.n_inputs} input(s){names}")
     # An array with no columns, as `simulate` returns for such a model, gives no input.
     if not model.n_inputs and real_array("u", u).size:
-        raise InputError("u was given, but the model has no inputs; give it B or D, or leave u out")
+        raise InputError(
+            "u was given, but the model has no inputs; give it B or D, or leave u out. "
+            "A NonlinearModel has those that its inputs= names"
+        )
 
 
 def _table(name: str, value: object, width: int, what: str) -> Array:

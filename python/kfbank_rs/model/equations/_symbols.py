@@ -24,7 +24,7 @@ _BRANCH = (
 _NUMBER = (
     "a state, input or parameter is no plain number while the equations are traced; write np.sin "
     "in place of math.sin and so on, leave out float() and dtype=float, and fill "
-    "np.zeros_like(x) or a list in place of np.zeros(n)"
+    "np.zeros_like(x) or a list in place of np.zeros(n). Tabulate other functions for np.interp"
 )
 _INDEX = (
     "a state, input or parameter cannot be an index or a count; for a table write np.interp, for a "
@@ -67,6 +67,10 @@ class Symbol(NDArrayOperatorsMixin):
 
     def __round__(self, digits: int = 0) -> NoReturn:
         raise InputError(_INDEX)
+
+    def copy(self) -> "Symbol":
+        """Return itself, as it never changes."""
+        return self
 
     def __deepcopy__(self, memo: object) -> "Symbol":
         return self

@@ -2,7 +2,7 @@
 
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -27,6 +27,10 @@ class _UnknownParameterError(InputError, KeyError):
     __str__ = InputError.__str__
 
 
+class _NoAttributeError(InputError, AttributeError):
+    """As an `AttributeError`, it lets `hasattr` work."""
+
+
 class _Parameters(Mapping[str, Symbol]):
     def __init__(self, graph: Graph, names: Sequence[str]) -> None:
         self._symbols = {name: Symbol(graph, graph.add(Node("p", (), name))) for name in names}
@@ -35,6 +39,9 @@ class _Parameters(Mapping[str, Symbol]):
         if not isinstance(name, str) or name not in self._symbols:
             raise _UnknownParameterError(f"there is no parameter {name!r}; {suggest(name, self)}")
         return self._symbols[name]
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise _NoAttributeError(f"p is a dict; write p[{name!r}] in place of p.{name}")
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._symbols)
@@ -110,6 +117,10 @@ def _reason(error: BaseException, variables: Variables) -> str:
             return str(cause)
         cause = cause.__cause__
     reason = f"{type(error).__name__}: {error}"
+    if "used as indices" in reason:
+        return f"{reason}; in place of a mask, write np.where(condition, a, b)"
+    if "Cannot cast array data" in reason:
+        return f"{reason}; {STACK}. The x of np.interp must be traced if its fp is"
     if isinstance(error, IndexError) or "to unpack" in reason:
         sizes = f"x has {len(variables.states)} entries, as x0 has"
         return f"{reason}; {sizes}, and u has {len(variables.inputs)}, as inputs= says"
