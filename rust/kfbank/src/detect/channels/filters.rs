@@ -65,6 +65,8 @@ impl<T: Real, S: Shape> Partial<T, S> {
         let (dims, is_moving) = (Dims::of(filter.feed.shape), filter.estimator.is_moving(row));
         // The staged innovations are independent. Kind 0 makes `r` of them, and kind 1 `S⁻¹ r`.
         let transform = |filter: &mut KalmanFilter<T, S>, kind: usize, values: &mut [T]| {
+            // Captured sizes would not be constants, and would leave paths to a panic.
+            let dims = Dims::of(filter.feed.shape);
             if kind == 0 {
                 return filter.recombine(dims, row, values);
             }
