@@ -140,5 +140,14 @@ def test_shares_are_all_in_the_json_and_the_largest_in_the_table(tmp_path):
     (alarm,) = json.loads(detect(*files, "--json"))["alarms"]
     assert alarm["shares"] == pytest.approx({"a": 1 / 60, "b": 49 / 60, "c": 1 / 60, "d": 9 / 60})
     titles, cells = detect(*files).splitlines()[:2]
-    assert titles.split() == ["row", "statistic", "shares"]
+    assert titles.split() == [
+        "row",
+        "statistic",
+        "end",
+        "row",
+        "channel",
+        "symptom",
+        "peak",
+        "shares",
+    ]
     assert cells.endswith("60.000000  b 82%, d 15%, a 2%, ...")

@@ -49,6 +49,8 @@ def kfbank(*arguments):
 def fit(log, settings):
     flags = [f"--{key.replace('_', '-')}={value}" for key, value in settings.items()]
     columns = ["--outputs", NAME, "--time", "t", "--order", 2, "--false-alarm-interval", 50]
+    # On so short a log a channel bank keeps a margin, and would leave no alarms to compare.
+    flags.append("--detector=innovation")
     return kfbank("fit", log, "--out", log.with_suffix(".toml"), *columns, *flags)
 
 

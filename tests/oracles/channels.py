@@ -106,7 +106,7 @@ class Channel:
             old = np.clip(self.averages[at], -np.inf if of_size else -most, most)
             # The core keeps that mean in single precision.
             value = abs(value) - float(np.float32(MEAN_SIZE[clip])) if of_size else value
-            self.averages[at] = old + (value - old) / span
+            self.averages[at] = old + (value - old) / (min(span, 64) if self.in_alarm else span)
 
     @property
     def score(self):

@@ -1,6 +1,6 @@
 //! One channel's tests: exponential averages, its range, and its repeats.
 
-use super::Reading;
+use super::{Reading, Role};
 use crate::base::archive::{Archive, Place};
 use crate::base::lanes::Real;
 use crate::detect::episode::ChannelSymptom;
@@ -9,6 +9,8 @@ use crate::detect::episode::ChannelSymptom;
 const COUNT: usize = 15;
 /// An average is held within this multiple of its level, so that an alarm ends soon after its fault.
 const HOLD: f64 = 1.1;
+/// For the same reason, no span is longer than this in alarm.
+const LONGEST_IN_ALARM: f64 = 64.0;
 /// The highest score, which keeps squares of it finite.
 const HIGHEST: f64 = 1e12;
 
@@ -58,6 +60,12 @@ impl Average {
         all
     };
 
+    /// The weight of a reading. A held one moves the level alone.
+    const fn weight(self, in_alarm: bool, is_new: bool) -> f64 {
+        let span = if in_alarm { self.span.min(LONGEST_IN_ALARM) } else { self.span };
+        if is_new || matches!(self.source, Source::Level) { 1.0 / span } else { 0.0 }
+    }
+
     /// The mean of a Gaussian's clipped size, if that is what is averaged.
     pub const fn offset(self) -> f64 {
         match (self.of_size, self.clip.is_finite()) {
@@ -70,8 +78,8 @@ impl Average {
 
 /// [`Average::ALL`] as a column of numbers for each property, so that one loop can use vectors.
 struct Columns {
-    /// The weights of a held reading, which moves the level alone, and of a new one.
-    weights: [[f32; COUNT]; 2],
+    /// The weights out of alarm and in it, each for a held reading and for a new one.
+    weights: [[[f32; COUNT]; 2]; 2],
     clips: [f32; COUNT],
     offsets: [f32; COUNT],
     /// Noise is tested on one side only: it is not held from below, and has no score there.
@@ -95,8 +103,8 @@ fn columns() -> &'static Columns {
     }
     static COLUMNS: Columns = Columns {
         weights: [
-            each!(|own| if matches!(own.source, Source::Level) { 1.0 / own.span } else { 0.0 }),
-            each!(|own| 1.0 / own.span),
+            [each!(|own| own.weight(false, false)), each!(|own| own.weight(false, true))],
+            [each!(|own| own.weight(true, false)), each!(|own| own.weight(true, true))],
         ],
         clips: each!(|own| own.clip),
         // The tiny part keeps an average of zeros from falling to subnormal numbers.
@@ -190,10 +198,11 @@ fn update<T: Real>(
     values: &[T; COUNT],
     levels: &[T; COUNT],
     hold: T,
-    is_new: bool,
+    reading: &Reading<T>,
 ) {
     let (columns, real) = (columns(), |value: f32| T::of(value.into()));
-    let weights = &columns.weights[usize::from(is_new)];
+    let in_alarm = reading.role == Role::InAlarm;
+    let weights = &columns.weights[usize::from(in_alarm)][usize::from(reading.is_new)];
     for_each_average(|at| {
         let value = clamp(values[at], real(columns.clips[at])) - real(columns.offsets[at]);
         let most = levels[at] * hold;
@@ -247,7 +256,7 @@ impl<T: Real> Chart<T> {
         let sources = [alone, together, alone.abs(), together.abs(), clamp(level, limits.wild)];
         let values: [T; COUNT] = core::array::from_fn(|at| sources[at / 3]);
         let hold = threshold * T::of(HOLD);
-        update(&mut self.averages, &values, &limits.levels, hold, reading.is_new);
+        update(&mut self.averages, &values, &limits.levels, hold, reading);
         self.rescore(limits);
     }
 
