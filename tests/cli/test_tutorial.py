@@ -17,9 +17,9 @@ def test_the_commands_print_what_the_page_shows(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = (DOCS / "tutorial.md").read_text("utf-8")
     exec(re.search(r"^```python\n(.*?)^```", page, re.M | re.S)[1], {})
-    sessions = re.findall(r"^```console\n\$ kfbank (.*?)\n(.*?)^```", page, re.M | re.S)
-    assert [command.split()[0] for command, _ in sessions] == ["fit", "detect", "export"]
-    for command, shown in sessions:
+    commands = re.findall(r"^```console\n\$ kfbank (.*?)\n(.*?)^```", page, re.M | re.S)
+    assert [command.split()[0] for command, _ in commands] == ["fit", "detect", "export"]
+    for command, shown in commands:
         result = CliRunner().invoke(main, shlex.split(command), catch_exceptions=False)
         assert (result.exit_code, result.stderr) == (0, "")
         assert words(result.stdout) == words(shown)

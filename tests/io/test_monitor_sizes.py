@@ -150,4 +150,4 @@ def test_shares_are_all_in_the_json_and_the_largest_in_the_table(tmp_path):
         "peak",
         "shares",
     ]
-    assert cells.endswith("60.000000  b 82%, d 15%, a 2%, ...")
+    assert cells.endswith("60    b 82%, d 15%, a 2%, ...")

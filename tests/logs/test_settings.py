@@ -49,8 +49,6 @@ def kfbank(*arguments):
 def fit(log, settings):
     flags = [f"--{key.replace('_', '-')}={value}" for key, value in settings.items()]
     columns = ["--outputs", NAME, "--time", "t", "--order", 2, "--false-alarm-interval", 50]
-    # On so short a log a channel bank keeps a margin, and would leave no alarms to compare.
-    flags.append("--detector=innovation")
     return kfbank("fit", log, "--out", log.with_suffix(".toml"), *columns, *flags)
 
 
@@ -61,6 +59,9 @@ def test_a_fitted_monitor_carries_the_settings(log):
     data = tomllib.loads(monitor.read_text("utf-8"))["data"]
     assert data == {"time": "t", "outputs": [NAME], **SETTINGS}
     assert_array_equal(kf.load(monitor).model.A, kf.fit(Y, order=2).A)
+    # A lower threshold gives alarms to compare.
+    text = monitor.read_text("utf-8")
+    monitor.write_text(text.replace("threshold = 1.0", "threshold = 0.5"), "utf-8")
     alarms = json.loads(kfbank("detect", monitor, log, "--json").stdout)["alarms"]
     assert [a["index"] for a in alarms] == [a.index for a in kf.load(monitor).run(Y).alarms] != []
 
