@@ -198,7 +198,7 @@ class ChannelSpec(OneModel, ThresholdSpec):
         )
 
     def _literal(self, numbers: tuple[float, ...]) -> str:
-        columns = (numbers[: len(AVERAGES)], *numbers[len(AVERAGES) :])
+        columns: tuple[ArrayLike, ...] = (numbers[: len(AVERAGES)], *numbers[len(AVERAGES) :])
         values = dict(zip(("levels", *_OTHER_LIMITS), columns, strict=True))
         listed = ", ".join(f"{name}: {rust.array(own, self.dtype)}" for name, own in values.items())
         return f"kfbank::ChannelLimits {{ {listed} }}"
