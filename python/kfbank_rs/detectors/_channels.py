@@ -180,7 +180,7 @@ class ChannelSpec(OneModel, ThresholdSpec):
         if (terms := terms_of(self.model)) is None:
             build.append("Monitor::new(&models[0], LIMITS, &options)")
             kind = "kfbank::ChannelBank<Real, Shape>"
-            return Plan(kind, build, 42, readable, constant_bytes=size_of_limits)
+            return Plan(kind, build, 44, readable, constant_bytes=size_of_limits)
         layout = lay_out(terms)
         build += [
             f"let terms = kfbank::fitted::Terms::new(Shape {{}}, {layout.length}, COLUMNS, "
@@ -191,7 +191,7 @@ class ChannelSpec(OneModel, ThresholdSpec):
         return Plan(
             f"kfbank::ChannelBank<Real, Shape, {predictor}>",
             build,
-            code_kib=14,
+            code_kib=22,
             readable=readable,
             constants=layout.statics(self.dtype),
             constant_bytes=size_of_limits + size * layout.words(),
