@@ -99,7 +99,11 @@ def healthy_limits(
     names = channel_names(model.outputs, model.n_outputs)
     runs = _without_wild(runs, names)
     columns = np.vstack([run.y for run in runs]).T
-    limits = [_with_values(model, j, limits[j], columns[j], name) for j, name in enumerate(names)]
+    wanders = _wandering(model)
+    limits = [
+        _with_values(model, j, limits[j], columns[j], name, wanders=wanders[j])
+        for j, name in enumerate(names)
+    ]
     silent = remake(detector, threshold=math.inf, limits=[own.numbers() for own in limits])
     record = _record(silent, runs)
 
@@ -119,7 +123,7 @@ def healthy_limits(
     for j, own in enumerate(limits):
         levels, raised = [math.inf] * len(AVERAGES), []
         margin = own_margin if changing[j] else None
-        has_a_level = own.deviation > 0 and not _wanders(model, j)
+        has_a_level = own.deviation > 0 and not wanders[j]
         for i, average in enumerate(AVERAGES):
             if not is_supported(average, readings[j]):
                 continue
@@ -161,16 +165,21 @@ def _without_wild(runs: list[Rows], names: tuple[str, ...]) -> list[Rows]:
     return [Rows(np.where(own, np.nan, y), u) for own, (y, u) in zip(parts, runs, strict=True)]
 
 
-def _wanders(model: Model, j: int) -> bool:
-    """Whether a healthy channel can leave the levels of a log: by a drift, or with its inputs."""
+def _wandering(model: Model) -> list[bool]:
+    """Whether each healthy channel can leave a log's levels: by a drift, or with its inputs."""
     if (terms := terms_of(model)) is None:
-        return model.n_inputs > 0 or spectral_radius(model.A) > 1 - 1e-6
-    channel = terms.channels[j]
-    is_driven = any(column >= model.n_outputs for column in channel.alone.columns)
-    return channel.drifting or is_driven or math.isinf(channel.high)
+        return [model.n_inputs > 0 or spectral_radius(model.A) > 1 - 1e-6] * model.n_outputs
+    return [
+        own.drifting
+        or any(column >= model.n_outputs for column in own.alone.columns)
+        or math.isinf(own.high)
+        for own in terms.channels
+    ]
 
 
-def _with_values(model: Model, j: int, limits: Limits, column: Array, name: str) -> Limits:
+def _with_values(
+    model: Model, j: int, limits: Limits, column: Array, name: str, *, wanders: bool
+) -> Limits:
     """Return the limits with the range, the repeats and the level that a channel's values give."""
     column = column[np.isfinite(column)]
     if len(column) < _LEAST_READINGS:
@@ -182,12 +191,12 @@ def _with_values(model: Model, j: int, limits: Limits, column: Array, name: str)
     terms = terms_of(model)
     if terms and (angle := terms.channels[j].angle):
         column = angle.centre + wrapped(column - angle.centre, angle.period)
-    low, high = healthy_range(column, wanders=_wanders(model, j))
+    low, high = healthy_range(column, wanders=wanders)
     if terms:
         channel = terms.channels[j]
         low, high = min(low, channel.low), max(high, channel.high)
         repeats = max(repeats, limits.repeats)
-    elif _wanders(model, j):
+    elif wanders:
         # The model itself says that it may go anywhere.
         low, high = -math.inf, math.inf
     deviation = float(np.std(column / (np.abs(column).max() or 1)) * np.abs(column).max())

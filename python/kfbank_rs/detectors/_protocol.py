@@ -281,9 +281,7 @@ def remake(detector: _Recursion, /, **changes: Any) -> _Recursion:
 
 def calibrated(detector: _Detector, calibration: Calibration) -> _Detector:
     """Return a new detector with the threshold of `calibration`, which it remembers."""
-    made = remake(detector, threshold=calibration.threshold)
-    made._calibration = calibration
-    return made
+    return with_calibration(remake(detector, threshold=calibration.threshold), calibration)
 
 
 def with_calibration(detector: _Detector, calibration: Calibration) -> _Detector:
