@@ -2,7 +2,7 @@
 
 import numpy as np
 from kfbank_rs.model._compiled import tabulate
-from kfbank_rs.model.equations._trace import Variables
+from kfbank_rs.model._equations._trace import Variables
 
 PARAMETERS = {"a": 0.7, "b": -1.3}
 VARIABLES = Variables(["speed", None, "yaw rate"], ["torque", None], list(PARAMETERS))

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from .detectors._channel_layout import Layout
 from .detectors._design import Design
 from .model._compiled import Compiled
-from .model.equations._flatten import Bound
+from .model._equations._flatten import Bound
 
 _Array: TypeAlias = NDArray[np.float64]
 # Index, onset, fault, statistic, candidates, magnitude, its deviation, shares, and symptom.

@@ -4,10 +4,10 @@ import numpy as np
 from crates import cargo
 from equation_cases import CASES, PARAMETERS, VARIABLES, points, values
 from kfbank_rs._base import rust
-from kfbank_rs.model.equations._derive import with_jacobian
-from kfbank_rs.model.equations._flatten import flatten
-from kfbank_rs.model.equations._rust import rust_function
-from kfbank_rs.model.equations._trace import trace
+from kfbank_rs.model._equations._derive import with_jacobian
+from kfbank_rs.model._equations._flatten import flatten
+from kfbank_rs.model._equations._rust import rust_function
+from kfbank_rs.model._equations._trace import trace
 from numpy.testing import assert_allclose, assert_array_equal
 
 MANIFEST = """

@@ -8,9 +8,9 @@ from equation_cases import CASES, VARIABLES, points, values
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from kfbank_rs import InputError
-from kfbank_rs.model.equations._read import read
-from kfbank_rs.model.equations._trace import Variables, trace
-from kfbank_rs.model.equations._write import write
+from kfbank_rs.model._equations._read import read
+from kfbank_rs.model._equations._trace import Variables, trace
+from kfbank_rs.model._equations._write import write
 from numpy.testing import assert_allclose
 
 FUZZ = settings(max_examples=200, deadline=None, derandomize=True, database=None)

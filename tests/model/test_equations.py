@@ -8,10 +8,10 @@ import scipy.special
 import sympy
 from equation_cases import CASES, PARAMETERS, VARIABLES, points, random_expressions, values
 from kfbank_rs import InputError
-from kfbank_rs.model.equations import _graph
-from kfbank_rs.model.equations._derive import with_jacobian
-from kfbank_rs.model.equations._flatten import flatten
-from kfbank_rs.model.equations._trace import trace
+from kfbank_rs.model._equations import _graph
+from kfbank_rs.model._equations._derive import with_jacobian
+from kfbank_rs.model._equations._flatten import flatten
+from kfbank_rs.model._equations._trace import trace
 from numpy.testing import assert_allclose, assert_array_equal
 
 

@@ -11,10 +11,10 @@ from .. import _core
 from .._base.arrays import Array, contiguous
 from .._base.settings import within
 from ..errors import InputError
-from .equations._derive import with_jacobian
-from .equations._flatten import Bound, Program, flatten
-from .equations._function import Function
-from .equations._trace import Variables, call, trace
+from ._equations._derive import with_jacobian
+from ._equations._flatten import Bound, Program, flatten
+from ._equations._function import Function
+from ._equations._trace import Variables, call, trace
 
 # The models of a bank mostly share their equations, and differ in the parameters' values.
 _CACHED_FUNCTIONS = 32

@@ -14,12 +14,12 @@ from .._base.names import as_names, suggest
 from .._base.settings import by_name, choice, number, whole
 from ..errors import InputError
 from ._compiled import Compiled, compile_equations
+from ._equations._function import Function
+from ._equations._read import read
+from ._equations._trace import Variables, call, trace
+from ._equations._write import write
 from ._fitted import channel_names
 from ._linear import Model, given_arguments
-from .equations._function import Function
-from .equations._read import read
-from .equations._trace import Variables, call, trace
-from .equations._write import write
 
 Equation: TypeAlias = Callable[[Any, Any, Any], object] | str
 Noise: TypeAlias = ArrayLike | Callable[[Any, Any], object]
